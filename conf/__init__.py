@@ -1,0 +1,1 @@
+"""Hydra configuration groups; the wheel installs them as `statclosure.conf`."""
