@@ -1,0 +1,54 @@
+"""Learned closures that predict how the statistics of a chaotic system respond to a change."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from statclosure.errors import DivergenceError, ExtrapolationWarning, InputError, StatclosureError
+
+if TYPE_CHECKING:
+    from statclosure import systems
+    from statclosure.closures.loading import load
+    from statclosure.closures.response.model import ResponseClosure
+    from statclosure.closures.training import fit
+    from statclosure.data.monte_carlo import monte_carlo
+    from statclosure.data.response_data import ResponseData
+    from statclosure.data.statistics import read_statistics
+    from statclosure.solvers.integration import integrate
+
+__all__ = [
+    "DivergenceError",
+    "ExtrapolationWarning",
+    "InputError",
+    "ResponseClosure",
+    "ResponseData",
+    "StatclosureError",
+    "fit",
+    "integrate",
+    "load",
+    "monte_carlo",
+    "read_statistics",
+    "systems",
+]
+
+# Imported on first use, so that `statclosure --help` does not wait for torch.
+_HOMES = {
+    "ResponseClosure": "closures.response.model",
+    "ResponseData": "data.response_data",
+    "fit": "closures.training",
+    "integrate": "solvers.integration",
+    "load": "closures.loading",
+    "monte_carlo": "data.monte_carlo",
+    "read_statistics": "data.statistics",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "systems":
+        return import_module("statclosure.systems")
+    if name in _HOMES:
+        return getattr(import_module(f"statclosure.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'statclosure' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return __all__

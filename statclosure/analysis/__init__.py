@@ -1,0 +1,1 @@
+"""Bases and scores: arrays in, arrays out."""

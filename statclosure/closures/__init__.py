@@ -1,0 +1,1 @@
+"""The closure families, and the training and checkpoints that they share."""

@@ -10,8 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
-from statclosure.data.text import SPACES, Row, naming, read_lines, separators, split_rows
+from statclosure.data.text import SPACES, Row, read_lines, separators, split_rows
 from statclosure.errors import InputError
+from statclosure.files import naming
 
 _HEADER_LINES = 1000  # how far down the header may be
 _SHEET_ERROR = r"#{3,}|#[¡¿]?[A-Z][A-Z/0]*[!?]?"  # ####, #N/A, #DIV/0! and their translations

@@ -1,0 +1,1 @@
+"""Time steppers, the compiled CPU kernel, and streamed ensemble moments."""

@@ -1,0 +1,7 @@
+"""The quadratic form, and one file for each equation."""
+
+from statclosure.systems.lorenz96 import Lorenz96
+from statclosure.systems.quadratic import QuadraticSystem
+from statclosure.systems.schedule import Schedule
+
+__all__ = ["Lorenz96", "QuadraticSystem", "Schedule"]

@@ -1,0 +1,1 @@
+"""The statistical-stochastic closure of Qi and Harlim (2023)."""

@@ -1,0 +1,8 @@
+defaults:
+  - _self_
+
+checkpoint: l96_homogeneous  # a model.ckpt, or the name of a bundled model
+reference: null  # response statistics in netCDF, or one of Qi and Harlim's MATLAB files
+out: null        # a folder; by default runs/evaluation
+members: null    # run a fluctuation ensemble of this size, in place of exact moments
+seed: 0

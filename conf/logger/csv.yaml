@@ -1,0 +1,3 @@
+# log.csv alone, which every run writes.
+mode: disabled
+group: null

@@ -1,0 +1,9 @@
+_target_: statclosure.ResponseClosure.from_data
+modes: ???
+mean_modes: [0]
+hidden: 40
+step: 0.05
+relaxation: 1.0
+training_members: null
+learning_rate: 0.02
+seed: ${seed}

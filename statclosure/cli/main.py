@@ -1,0 +1,65 @@
+"""The `statclosure` command."""
+
+import os
+import sys
+import warnings
+from importlib import import_module, metadata
+from typing import Any
+
+from statclosure.cli import usage
+from statclosure.errors import InputError, StatclosureError
+
+_HELP, _SWEEP, _SHOW = ("-h", "--help"), ("-m", "--multirun"), ("-c", "--cfg")
+
+
+def main(arguments: list[str] | None = None) -> None:
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            _run(sys.argv[1:] if arguments is None else arguments)
+    except (StatclosureError, OSError, MemoryError) as error:
+        if os.environ.get("STATCLOSURE_TRACEBACK"):
+            raise
+        sys.exit(f"error: {error or 'out of memory'}")
+    except KeyboardInterrupt:
+        print("interrupted", file=sys.stderr)
+        sys.exit(130)
+
+
+def _run(arguments: list[str]) -> None:
+    command, *rest = arguments or ["--help"]
+    if command in (*_HELP, "help"):
+        print(usage.overview())
+    elif command == "--version":
+        print(f"statclosure {metadata.version('statclosure')}")
+    elif command in usage.COMMANDS and set(rest) & set(_HELP):
+        print(usage.command_help(command))
+    else:
+        _run_command(command, rest)
+
+
+def _run_command(command: str, arguments: list[str]) -> None:
+    from statclosure.checks import require_choice
+    from statclosure.cli import config
+
+    require_choice(command, usage.COMMANDS, "command")
+    flags = {each for each in arguments if each.startswith("-")}
+    for flag in flags:
+        require_choice(flag, (*_HELP, *_SWEEP, *_SHOW), "flag")
+    # Hydra's users type `--cfg job`.
+    words = [each for each in arguments if each not in flags and (each != "job" or not flags)]
+    sweep = bool(flags & set(_SWEEP))
+    if sweep and command != "train":
+        raise InputError("Only train runs sweeps. For many scenarios, give a netCDF file of them.")
+    overrides = [config.quote_path(word) for word in words]
+    settings = config.compose(command, overrides, sweep=sweep)
+    if flags & set(_SHOW):
+        print(config.as_yaml(settings), end="")
+    elif sweep:
+        import_module("statclosure.cli.sweep").run(settings, overrides)
+    else:
+        import_module(f"statclosure.cli.{command}").run(settings)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)

@@ -1,0 +1,23 @@
+"""`statclosure simulate`."""
+
+from omegaconf import DictConfig
+
+from statclosure.cli import config
+from statclosure.cli.outputs import result_file
+from statclosure.cli.scenario import scenario_arguments
+from statclosure.data.monte_carlo import monte_carlo
+from statclosure.data.results import write_result
+from statclosure.data.trajectories import trajectories
+
+
+def run(settings: DictConfig) -> None:
+    path = result_file(settings.out, "simulation.nc", settings.input)
+    system = config.build(settings, "system")
+    options = {name: settings[name] for name in ("members", "step", "spin_up", "seed")}
+    arguments = scenario_arguments(settings) | {k: v for k, v in options.items() if v is not None}
+    if settings.statistics:
+        result = monte_carlo(system, **arguments, progress=True)
+    else:
+        result = trajectories(system, **arguments)
+    write_result(result, path)
+    print(f"Wrote {path}")

@@ -1,0 +1,32 @@
+"""What every closure family has in common."""
+
+from typing import Any, ClassVar
+
+import lightning
+
+from statclosure.closures.checkpoint import family_of, stamp, write_checkpoint
+from statclosure.errors import InputError
+from statclosure.files import PathLike
+
+
+class Closure(lightning.LightningModule):
+    """A model that its hyperparameters, all plain values, and its weights describe completely."""
+
+    family: ClassVar[str]
+
+    def save(self, path: PathLike) -> None:
+        """Write a checkpoint for `statclosure.load`."""
+        checkpoint = {
+            "pytorch-lightning_version": lightning.__version__,
+            "state_dict": {name: value.cpu() for name, value in self.state_dict().items()},
+            "hyper_parameters": dict(self.hparams),
+        }
+        self.on_save_checkpoint(checkpoint)
+        write_checkpoint(checkpoint, path)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        stamp(checkpoint, self.family)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if (family := family_of(checkpoint)) != self.family:
+            raise InputError(f"This checkpoint holds a {family} model, not a {self.family} model.")

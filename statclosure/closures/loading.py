@@ -1,0 +1,40 @@
+"""Opening a checkpoint of any family."""
+
+from pathlib import Path
+from typing import Any
+
+from statclosure.checks import suggest
+from statclosure.closures.checkpoint import family_of, read_checkpoint
+from statclosure.closures.closure import Closure
+from statclosure.closures.response.model import ResponseClosure
+from statclosure.errors import InputError
+from statclosure.files import PathLike, existing_file, naming
+
+# A checkpoint only picks from this table. It never names something to import or call.
+_FAMILIES: dict[str, type[Closure]] = {each.family: each for each in (ResponseClosure,)}
+_BUNDLED = Path(__file__).parents[1] / "bundled"
+
+
+def load(checkpoint: PathLike) -> Any:
+    """The model in a checkpoint file or a run's folder, or a bundled model by its name."""
+    path = locate_checkpoint(checkpoint)
+    with naming(path):
+        content = read_checkpoint(path)
+        if (family := family_of(content)) not in _FAMILIES:
+            raise InputError(f"the family '{family}' is unknown to this release of statclosure.")
+        try:
+            model = _FAMILIES[family](**content["hyper_parameters"])
+            model.load_state_dict(content["state_dict"])
+        except (KeyError, TypeError, RuntimeError, IndexError) as error:
+            raise InputError(f"not a complete {family} model ({error}).") from error
+    return model.eval()
+
+
+def locate_checkpoint(checkpoint: PathLike) -> Path:
+    bundled = {path.stem: path for path in _BUNDLED.glob("*.ckpt")}
+    path = Path(checkpoint).expanduser()
+    if isinstance(checkpoint, str) and checkpoint in bundled and not path.is_file():
+        return bundled[checkpoint]
+    if not path.exists() and str(checkpoint) == path.stem:
+        raise InputError(f"{path}: no such file or bundled model. {suggest(path.stem, bundled)}")
+    return existing_file(path / "model.ckpt" if path.is_dir() else path)

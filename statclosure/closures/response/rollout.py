@@ -1,0 +1,93 @@
+"""Stepping the closed equations through a scenario."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from numpy.typing import NDArray
+from torch import Tensor
+
+from statclosure.closures.response.equations import ReducedEquations, Slow
+from statclosure.closures.response.fluctuations import Fluctuations
+from statclosure.closures.response.flux import LSTMFlux
+from statclosure.solvers.moves import locate
+
+
+class Trace(NamedTuple):
+    """A response in the reduced variables, at one time or with time as the second axis."""
+
+    slow: Tensor
+    variance: Tensor
+    members: Tensor | None = None
+
+
+def roll_out(
+    equations: ReducedEquations,
+    flux: LSTMFlux,
+    fluctuations: Fluctuations,
+    slow: Slow,
+    drive: Float[Tensor, "batch step drive"],
+) -> Iterator[Trace]:
+    """Yield the start and then each step of the midpoint rule."""
+    step, sizes = fluctuations.step, (equations.slow_size, fluctuations.variance.shape[-1])
+    # The forcing is hidden from the network, which therefore serves for any forcing.
+    dampings = drive[..., : equations.damping_size]
+    memory = flux.start(
+        torch.cat([slow, fluctuations.variance, torch.zeros_like(dampings[:, 0])], -1)
+    )
+    yield Trace(slow, fluctuations.variance, fluctuations.members)
+    inputs = (drive, drive @ equations.drive_rate, dampings)
+    for now, driven, damping in zip(*(each.unbind(1) for each in inputs), strict=True):
+        fluxes, memory = flux(torch.cat([slow, fluctuations.variance, damping], dim=-1), memory)
+        slow_flux, variance_flux = fluxes.split(sizes, dim=-1)
+        push = torch.addcmul(driven, slow_flux, equations.flux_mask)
+        before = push + fluctuations.feedback
+        half = slow.add(equations.slow_rate(torch.cat([slow, now], dim=-1), before), alpha=step / 2)
+        middle = torch.cat([half, now], dim=-1)
+        fluctuations.advance(middle, variance_flux)
+        during = before.lerp(push + fluctuations.feedback, 0.5)
+        slow = slow.add(equations.slow_rate(middle, during), alpha=step)
+        yield Trace(slow, fluctuations.variance, fluctuations.members)
+
+
+class Sampler:
+    """Reads a rollout at any times, by cubics through the last four steps."""
+
+    def __init__(self, start: float, time: NDArray[np.float64], step: float) -> None:
+        whole, fraction = (part[1:] for part in locate(np.append(start, time), step, 1e-7))
+        self.stencil, self.weights = whole[:, None], np.ones((len(time), 1))
+        if fraction.any():
+            self.stencil = np.maximum(whole + (fraction > 0) - 3, 0)[:, None] + np.arange(4)
+            offsets = (whole + fraction)[:, None] - self.stencil
+            self.weights = np.stack(
+                [
+                    np.prod([offsets[:, j] / (i - j) for j in range(4) if j != i], axis=0)
+                    for i in range(4)
+                ],
+                axis=1,
+            )
+        self.steps = max(1, int(self.stencil.max()))
+
+    def __call__(self, rollout: Iterator[Trace]) -> Trace:
+        needed, places = np.unique(self.stencil, return_inverse=True)
+        wanted = set(needed.tolist())
+        kept = [trace for index, trace in enumerate(rollout) if index in wanted]
+        columns = places.reshape(self.stencil.shape).T
+
+        def read(values: tuple[Tensor, ...]) -> Tensor:
+            stacked = torch.stack(values, dim=1)
+            if len(columns) == 1:
+                return stacked if len(needed) == columns.size else stacked[:, columns[0]]
+            weights = stacked.new_tensor(self.weights.T).reshape(4, -1, *[1] * (stacked.ndim - 2))
+            result = stacked[:, columns[0]] * weights[0]
+            for column, weight in zip(columns[1:], weights[1:], strict=True):
+                result = result.addcmul(stacked[:, column], weight)
+            return result
+
+        slow, variance, members = zip(*kept, strict=True)
+        # A cubic can overshoot where a variance starts from nothing.
+        return Trace(
+            read(slow), read(variance).clamp_min(-1), None if members[0] is None else read(members)
+        )

@@ -1,0 +1,119 @@
+"""The one way to train a closure."""
+
+import logging
+import signal
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import pandas as pd
+from lightning import LightningDataModule, Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
+
+from statclosure.checks import as_count
+from statclosure.closures.callbacks import History, Progress
+from statclosure.closures.checkpoint import read_checkpoint, write_checkpoint
+from statclosure.closures.closure import Closure
+from statclosure.errors import InputError
+from statclosure.files import PathLike, naming
+
+RESUME_FILE = "resume.ckpt"
+
+
+def fit(
+    model: Closure,
+    data: LightningDataModule,
+    *,
+    folder: PathLike | None = None,
+    save_every: int = 5,
+    **options: Any,
+) -> pd.DataFrame:
+    """Train `model` in place, and return its losses by epoch.
+
+    Args:
+        folder: where to keep `log.csv`, and a checkpoint from which a second call resumes.
+        save_every: the number of epochs between those checkpoints.
+        options: any argument of Lightning's Trainer, such as `max_epochs` or `devices`.
+    """
+    with TemporaryDirectory() as scratch, _without_advice():
+        folder = Path(folder or scratch).expanduser()
+        log, resume = folder / "log.csv", folder / RESUME_FILE
+        saver = ModelCheckpoint(
+            folder,
+            resume.stem,
+            every_n_epochs=as_count(save_every, "save_every"),
+            save_on_train_epoch_end=True,
+            enable_version_counter=False,
+        )
+        callbacks = [History(log), saver, *options.pop("callbacks", ())]
+        if options.pop("enable_progress_bar", True):
+            callbacks.append(Progress())
+        trainer = make_trainer(callbacks=callbacks, default_root_dir=folder, **options)
+        try:
+            trainer.fit(model, datamodule=data, ckpt_path=resume if resume.exists() else None)
+        except SIGTERMException:  # which would otherwise end the program as a success
+            raise SystemExit(128 + signal.SIGTERM) from None
+        model.eval()
+        return pd.read_csv(log) if log.exists() else pd.DataFrame()
+
+
+def make_trainer(**options: Any) -> Trainer:
+    defaults = {
+        "max_epochs": 100,
+        "accelerator": "cpu",
+        "devices": 1,
+        "gradient_clip_val": 0.1,
+        "logger": False,
+        "enable_progress_bar": False,
+        "enable_model_summary": False,
+        "num_sanity_val_steps": 0,
+        "log_every_n_steps": 1,
+        "plugins": [_WholeFiles()],
+    }
+    options = defaults | options
+    # Lightning's usual DDP starts the whole command again, which in a sweep means every job.
+    if options["devices"] != 1 and options.get("strategy", "auto") in ("auto", "ddp"):
+        options["strategy"] = "ddp_spawn"
+    try:
+        with _without_advice():
+            return Trainer(**options)
+    except (MisconfigurationException, TypeError, ValueError) as error:
+        raise InputError(f"The trainer's options cannot be used: {error}") from error
+
+
+class _WholeFiles(TorchCheckpointIO):
+    """Lightning's own writer may copy across file systems, and so leave half a file."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, *_: Any, **__: Any) -> None:
+        write_checkpoint(checkpoint, path)
+
+    def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
+        with naming(path):
+            return read_checkpoint(Path(path))
+
+
+@contextmanager
+def _without_advice() -> Iterator[None]:
+    """Silence Lightning's tips, which are meant for far larger models."""
+    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
+    levels = [logger.level for logger in loggers]
+    try:
+        for logger in loggers:
+            logger.setLevel(logging.WARNING)
+        with warnings.catch_warnings():
+            for tip in (
+                "many workers",
+                "exists and is not empty",
+                "LeafSpec",
+                "persistent_workers",
+            ):
+                warnings.filterwarnings("ignore", f".*{tip}")
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)

@@ -1,0 +1,55 @@
+"""Writing a result as netCDF or as a table."""
+
+from pathlib import Path
+
+import pandas as pd
+import xarray as xr
+
+from statclosure.data.netcdf import write_netcdf
+from statclosure.errors import InputError
+from statclosure.files import replacing
+
+_ROWS = ("scenario", "member", "time", "site", "mode", "variable")
+_FORMULA_MARKS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def check_result_path(path: Path) -> None:
+    if path.suffix.lower() not in (".nc", ".csv") or path.is_dir():
+        raise InputError(f"{path}: out must be a file whose name ends in .nc or .csv.")
+
+
+def write_result(result: xr.Dataset, path: Path) -> None:
+    check_result_path(path)
+    if path.suffix.lower() == ".nc":
+        write_netcdf(result, path)
+        return
+    with replacing(path) as partial:
+        as_table(result).to_csv(partial, index=False, float_format="%.12g")
+
+
+def as_table(result: xr.Dataset) -> pd.DataFrame:
+    """A row for each scenario, member and time, and a column for each site, mode or variable."""
+    columns = {}
+    for name, values in result.data_vars.items():
+        if "time" not in values.dims:
+            continue
+        across = next((dim for dim in _ROWS[3:] if dim in values.dims), None)
+        if across is None:
+            columns[name] = values.variable
+        elif name == "mean" and (values == values.isel({across: 0})).all():
+            columns[name] = values.isel({across: 0}).variable
+        else:
+            for index, key in enumerate(result[across].values):
+                heading = key if name == "state" and isinstance(key, str) else f"{name}_{key}"
+                columns[heading] = values.isel({across: index}).variable
+    rows = [dim for dim in _ROWS[:3] if dim in result.dims]
+    flat = xr.Dataset(columns, {dim: result[dim].values for dim in rows})
+    table = flat.to_dataframe(dim_order=rows).reset_index().rename(columns=_as_text)
+    if "scenario" in table:
+        table["scenario"] = table["scenario"].map(_as_text)
+    return table
+
+
+def _as_text(cell: object) -> object:
+    """A leading apostrophe keeps a spreadsheet from running a label as a formula."""
+    return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_MARKS) else cell

@@ -1,0 +1,175 @@
+"""What is done to a system: forcing and damping over time, and a perturbed start."""
+
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import torch
+import xarray as xr
+from jaxtyping import Float
+from numpy.typing import NDArray
+from torch import Tensor
+
+from statclosure.checks import as_numbers, as_times
+from statclosure.errors import InputError
+from statclosure.systems import QuadraticSystem, Schedule
+from statclosure.systems.schedule import as_tensor
+
+DIMS = ("scenario", "time", "site")
+INPUTS = ("forcing", "damping", "mean_scale", "variance_scale")
+
+
+@dataclass(frozen=True)
+class Scenarios:
+    """A batch of scenarios. The schedules hold totals, of shape (scenario, time, site or 1).
+
+    Members start at mean_scale * mean + sqrt(variance_scale) * fluctuation of the equilibrium
+    (Qi and Harlim, eq. 4.1). `labels` is None for a single scenario given without that axis.
+    """
+
+    forcing: Schedule
+    damping: Schedule
+    mean_scale: Float[Tensor, " scenario"]
+    variance_scale: Float[Tensor, " scenario"]
+    start: float
+    labels: NDArray[Any] | None = None
+
+    def __len__(self) -> int:
+        return len(self.mean_scale)
+
+    def describe(self, time: NDArray[np.float64]) -> xr.Dataset:
+        """The scenarios at the given times, as the variables of a result."""
+        variables: dict[str, Any] = {}
+        for name in ("forcing", "damping"):
+            values = getattr(self, name)(torch.from_numpy(time)).detach().cpu().numpy()
+            variables[name] = (DIMS, values) if values.shape[-1] > 1 else (DIMS[:2], values[..., 0])
+        for name in ("mean_scale", "variance_scale"):
+            variables[name] = ("scenario", getattr(self, name).detach().cpu().numpy())
+        labels = np.arange(len(self)) if self.labels is None else self.labels
+        return xr.Dataset(variables, {"scenario": labels, "time": time}).copy(deep=True)
+
+
+def inputs_of(dataset: xr.Dataset) -> dict[str, Any]:
+    """The arguments of `predict` or `monte_carlo` that a dataset holds."""
+    return {name: dataset[name] for name in ("time", *INPUTS) if name in dataset.variables}
+
+
+def as_scenarios(
+    system: QuadraticSystem,
+    time: NDArray[np.float64],
+    forcing: Any = None,
+    damping: Any = None,
+    mean_scale: Any = 1.0,
+    variance_scale: Any = 1.0,
+) -> Scenarios:
+    """Read users' arguments. Forcing and damping default to the system's own."""
+    given = dict(zip(INPUTS, (forcing, damping, mean_scale, variance_scale), strict=True))
+    for name, own in zip(INPUTS, system.drivers(), strict=False):
+        if given[name] is None:
+            given[name] = xr.DataArray(own.detach().cpu().numpy(), dims="site")
+    scales = {name: _as_scale(given[name], name) for name in INPUTS[2:]}
+    drivers = {name: _as_driver(given[name], name, time, system.size) for name in INPUTS[:2]}
+    if (scales["variance_scale"] < 0).any():
+        raise InputError(
+            f"variance_scale cannot be negative, as {scales['variance_scale'].min():g} is."
+        )
+
+    arrays = scales | {name: values for name, (_, values) in drivers.items()}
+    counts = {name: len(x) for name, x in arrays.items() if x.ndim == (1 if name in scales else 3)}
+    if len(set(counts.values()) - {1}) > 1 or 0 in counts.values():
+        found = ", ".join(f"{name} has {count}" for name, count in counts.items())
+        raise InputError(f"The inputs must agree on one or more scenarios, but {found}.")
+    count = max(counts.values(), default=1)
+
+    clocks = {name: knots for name, (knots, _) in drivers.items() if knots is not None}
+    start = min((knots[0] for knots in clocks.values()), default=min(0.0, time[0]))
+    for name, knots in clocks.items():
+        slack = 1e-6 * (time[-1] - start)
+        if knots[0] > min(start, time[0]) + slack or knots[-1] < time[-1] - slack:
+            raise InputError(
+                f"{name} is given from t={knots[0]:g} to {knots[-1]:g}, but is needed from "
+                f"t={min(start, time[0]):g} to {time[-1]:g}."
+            )
+    forcing, damping = (
+        Schedule([start] if knots is None else knots, values.expand(count, -1, -1))
+        for knots, values in drivers.values()
+    )
+    labels = _shared_labels(given, count) if counts else None
+    mean_scale, variance_scale = (scale.expand(count) for scale in scales.values())
+    return Scenarios(forcing, damping, mean_scale, variance_scale, min(start, time[0]), labels)
+
+
+def _as_scale(value: Any, name: str) -> Tensor:
+    scale = as_tensor(value, name)
+    if scale.ndim > 1 or getattr(value, "dims", ()) not in ((), ("scenario",)):
+        raise InputError(f"{name} must be a number or one number for each scenario.")
+    return scale
+
+
+def _as_driver(
+    value: Any, name: str, time: NDArray[np.float64], size: int
+) -> tuple[NDArray[np.float64] | None, Tensor]:
+    """The times, if it has any, and values of shape ([scenario,] time, site or 1)."""
+    knots = time
+    if isinstance(value, Schedule):
+        knots, values = value.time.cpu().numpy(), value.values
+        dims: tuple[Any, ...] = DIMS[-values.ndim :]
+    elif isinstance(value, xr.DataArray):
+        if unknown := [dim for dim in value.dims if dim not in DIMS]:
+            raise InputError(f"{name} has the dimension '{unknown[0]}'; it may have only {DIMS}.")
+        dims = tuple(dim for dim in DIMS if dim in value.dims)
+        if "site" in value.indexes and value["site"].dtype.kind in "iuf":
+            value = value.sortby("site")
+        values = torch.from_numpy(as_numbers(value.transpose(*dims), name, dims))
+        if "time" in value.indexes:
+            knots = as_times(value["time"], f"The time of {name}")
+    else:
+        values = as_tensor(value, name)
+        dims = _name_axes(tuple(values.shape), name, len(time), size)
+    sizes = dict(zip(dims, values.shape, strict=True))
+    if sizes.get("time", len(knots)) != len(knots):
+        raise InputError(f"{name} has {sizes['time']} times, but there are {len(knots)}.")
+    if sizes.get("site", 1) not in (1, size):
+        raise InputError(f"{name} has {sizes['site']} sites, but the system has {size}.")
+    values = values.reshape([sizes.get(dim, 1) for dim in DIMS["scenario" not in dims :]])
+    if not values.requires_grad and (values == values[..., :1]).all():
+        values = values[..., :1]
+    return (knots if "time" in dims else None), values
+
+
+def _name_axes(shape: tuple[int, ...], name: str, times: int, size: int) -> tuple[str, ...]:
+    """The one reading of a plain array as (scenario, time, site), with some of these left out."""
+    lengths = {"time": times, "site": size}
+    readings = [
+        dims
+        for dims in combinations(DIMS, len(shape))
+        if dims != ("scenario",)
+        and all(lengths.get(dim, length) == length for dim, length in zip(dims, shape, strict=True))
+    ]
+    if ("time", "site") in readings:
+        readings = [("time", "site")]
+    advice = f"Name its dimensions: xarray.DataArray(values, dims=[...]), with any of {DIMS}."
+    if not readings:
+        raise InputError(
+            f"{name} has shape {shape}, but there are {times} times and {size} sites. {advice}"
+        )
+    swappable = readings[0][:1] == ("scenario",) and shape[0] in (times, size)
+    if len(readings) > 1 or swappable or len(set(shape)) < len(shape):
+        raise InputError(
+            f"{name} has shape {shape}, which is ambiguous with {times} times and {size} sites. "
+            f"{advice}"
+        )
+    return readings[0]
+
+
+def _shared_labels(given: dict[str, Any], count: int) -> NDArray[Any]:
+    labelled = {
+        name: value["scenario"].values
+        for name, value in given.items()
+        if "scenario" in getattr(value, "indexes", ()) and value.sizes["scenario"] == count
+    }
+    labels = next(iter(labelled.values()), np.arange(count))
+    if not all(np.array_equal(other, labels) for other in labelled.values()):
+        raise InputError(f"{' and '.join(labelled)} label or order their scenarios differently.")
+    return labels

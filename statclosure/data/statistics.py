@@ -1,0 +1,100 @@
+"""The layout of response statistics, shared by datasets, references and predictions."""
+
+import numpy as np
+import xarray as xr
+
+from statclosure.checks import as_numbers, as_times
+from statclosure.data.netcdf import read_netcdf
+from statclosure.data.published import is_matlab, read_published
+from statclosure.errors import InputError
+from statclosure.files import PathLike, existing_file, naming
+from statclosure.systems import QuadraticSystem
+
+FORMAT_VERSION = 1
+QUANTITIES = ("mean", "variance", "energy")
+
+# The description and the dimensions that each variable may have.
+LAYOUT = {
+    "forcing": ("total forcing, linear between times", ("scenario", "time", "site")),
+    "damping": ("total damping, linear between times", ("scenario", "time", "site")),
+    "mean_scale": ("initial mean over the equilibrium mean", ("scenario",)),
+    "variance_scale": ("initial variance over the equilibrium variance", ("scenario",)),
+    "members": ("size of the ensemble", ("scenario",)),
+    "mean": ("ensemble mean", ("scenario", "time", "site")),
+    "variance": ("ensemble variance of each mode", ("scenario", "time", "mode")),
+    "energy": ("half the ensemble mean of the sum of squares", ("scenario", "time")),
+    "mean_error": ("standard error of the mean", ("scenario", "time", "site")),
+    "variance_error": ("standard error of the variance", ("scenario", "time", "mode")),
+    "energy_error": ("standard error of the energy", ("scenario", "time")),
+    "fluctuation": ("resolved deviation from the mean", ("scenario", "member", "time", "site")),
+    "equilibrium_mean": ("mean at equilibrium", ("site",)),
+    "equilibrium_variance": ("variance of each mode at equilibrium", ("mode",)),
+    "equilibrium_energy": ("energy at equilibrium", ()),
+    "eof": ("empirical orthogonal functions of the equilibrium", ("mode", "site")),
+}
+
+
+def label(statistics: xr.Dataset, system: QuadraticSystem) -> xr.Dataset:
+    """Add the names, units and version that make a result describe itself."""
+    if "site" in statistics.dims:
+        statistics = statistics.assign_coords(site=system.variables or np.arange(system.size))
+    names = {name: description for name, (description, _) in LAYOUT.items()} | {
+        "time": "model time",
+        "mode": "index of the EOF" if "eof" in statistics else "wavenumber",
+    }
+    for name in names.keys() & statistics.variables.keys():
+        statistics.variables[name].attrs = {"long_name": names[name], "units": "1"}
+    statistics.attrs |= {
+        "title": f"Response statistics of {system.name}",
+        "statclosure_format": FORMAT_VERSION,
+    }
+    return statistics
+
+
+def read_statistics(path: PathLike) -> xr.Dataset:
+    """Read response statistics from netCDF, or from one of Qi and Harlim's MATLAB files."""
+    path = existing_file(path)
+    statistics = None if is_matlab(path) else read_netcdf(path)
+    with naming(path):
+        return as_statistics(read_published(path) if statistics is None else statistics)
+
+
+def as_statistics(dataset: xr.Dataset) -> xr.Dataset:
+    """Check a dataset against the layout, and give it a scenario dimension and the usual order."""
+    statistics = check_layout(dataset)
+    if "mean" not in statistics:
+        found = ", ".join(map(str, statistics.data_vars)) or "nothing"
+        raise InputError(f"response statistics need the variable 'mean', but there is {found}.")
+    if "scenario" not in statistics.dims:
+        statistics = statistics.drop_vars("scenario", errors="ignore")
+        timed = [name for name in statistics if "time" in statistics[name].dims]
+        statistics = statistics.assign({x: statistics[x].expand_dims("scenario") for x in timed})
+    for name in QUANTITIES:
+        needed = set(LAYOUT[name][1]) - {"site"}
+        if name in statistics and not needed <= set(statistics[name].dims):
+            raise InputError(
+                f"{name} has dimensions {statistics[name].dims}, not {LAYOUT[name][1]}."
+            )
+    if "mode" in statistics.dims and "mode" not in statistics.indexes:
+        raise InputError("the dimension 'mode' needs a coordinate that numbers the modes.")
+    return statistics
+
+
+def check_layout(dataset: xr.Dataset) -> xr.Dataset:
+    version = dataset.attrs.get("statclosure_format", FORMAT_VERSION)
+    if not isinstance(version, int | np.number) or version > FORMAT_VERSION:
+        raise InputError(
+            f"written in format version {version}, newer than the {FORMAT_VERSION} that this "
+            "statclosure reads. Upgrade statclosure."
+        )
+    if "time" not in dataset.indexes:
+        found = ", ".join(map(str, dataset.coords)) or "none"
+        raise InputError(f"a 'time' coordinate is needed; the coordinates are: {found}.")
+    as_times(dataset["time"])
+    for name in LAYOUT.keys() & dataset.variables.keys():
+        variable, dims = dataset[name], LAYOUT[name][1]
+        if not set(variable.dims) <= set(dims):
+            raise InputError(f"{name} has dimensions {variable.dims}; it may have only {dims}.")
+        as_numbers(variable, name, [str(dim) for dim in variable.dims])
+    order = ("scenario", "member", "time", "mode", "site", ...)
+    return dataset.transpose(*order, missing_dims="ignore")

@@ -1,0 +1,47 @@
+"""The look that all figures share, and the learning curves."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from statclosure.report.page import Picture
+
+TRUTH: dict[str, Any] = {"color": "#1d2733", "linewidth": 1.1}
+BAND: dict[str, Any] = {"color": "#9fb0c3", "alpha": 0.6, "linewidth": 0}
+CLOSURE: dict[str, Any] = {"color": "#e4572e", "linewidth": 1.7, "linestyle": (0, (3, 1.6))}
+GUIDE: dict[str, Any] = {"color": "#8a97a6", "linewidth": 0.8, "linestyle": ":"}
+
+
+def panels(rows: int, columns: int, *, height: float, **sharing: Any) -> tuple[Figure, np.ndarray]:
+    figure = Figure(figsize=(11, height), layout="constrained")
+    grid = figure.subplots(rows, columns, squeeze=False, **sharing)
+    for axes in grid.flat:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.tick_params(labelsize=8)
+        axes.ticklabel_format(useOffset=False)
+    return figure, grid
+
+
+def legend(figure: Figure, axes: Axes) -> None:
+    handles, labels = axes.get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside lower center", ncols=5, frameon=False)
+
+
+def plain(text: object) -> str:
+    """A user's label, short enough for a panel and never read as mathematics."""
+    text = str(text)
+    return (text if len(text) <= 28 else f"{text[:27]}…").replace("$", r"\$")
+
+
+def learning_curves(history: pd.DataFrame, caption: str) -> Picture:
+    figure, ((axes,),) = panels(1, 1, height=3.2)
+    for name, style in (("training_loss", TRUTH), ("validation_loss", CLOSURE | {"marker": "."})):
+        if name in history:
+            curve = history[["step", name]].dropna()
+            axes.semilogy(curve["step"], curve[name], label=name.replace("_", " "), **style)
+    axes.set(xlabel="updates", ylabel="loss")
+    legend(figure, axes)
+    return Picture("Learning curves", caption, figure)

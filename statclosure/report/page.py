@@ -1,0 +1,48 @@
+"""A report as one HTML file that needs nothing else."""
+
+import base64
+import io
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import jinja2
+from matplotlib.figure import Figure
+
+from statclosure.files import write_text
+
+
+@dataclass(frozen=True)
+class Picture:
+    title: str
+    caption: str
+    figure: Figure
+
+    @cached_property
+    def png(self) -> bytes:
+        buffer = io.BytesIO()
+        self.figure.savefig(buffer, format="png", dpi=120)
+        return buffer.getvalue()
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    caption: str
+    headings: list[str]
+    rows: list[list[str]]
+
+
+@dataclass(frozen=True)
+class Report:
+    title: str
+    summary: str
+    headlines: dict[str, str]
+    sections: list[Picture | Table]
+    notes: tuple[str, ...] = ()
+    settings: str = ""
+
+    def write(self, path: Path) -> None:
+        pages = jinja2.Environment(loader=jinja2.PackageLoader(__package__, "."), autoescape=True)
+        pages.filters["base64"] = lambda data: base64.b64encode(data).decode()
+        write_text(path, pages.get_template("page.html").render(report=self))

@@ -1,0 +1,96 @@
+"""A fixed-step run as a stream of outputs, by torch or by the compiled kernel."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from numpy.typing import NDArray
+from torch import Tensor
+
+from statclosure.checks import require_choice
+from statclosure.errors import DivergenceError, InputError
+from statclosure.solvers import runge_kutta
+from statclosure.solvers.divergence import all_finite, divergence
+from statclosure.solvers.moves import Moves, plan
+from statclosure.systems.quadratic import QuadraticSystem, State
+
+Stepper = Callable[[QuadraticSystem, State, Moves], tuple[State, Tensor]]
+
+# Compiling a term takes about a millisecond, in which torch takes it through 1e5 member steps.
+_QUICKLY_COMPILED_TERMS = 2000
+_WORTH_COMPILING = 1e5
+
+
+def stream(
+    system: QuadraticSystem,
+    state: State,
+    time: NDArray[np.float64],
+    *,
+    step: float,
+    generator: torch.Generator | None = None,
+    backend: str = "auto",
+    precision: float = 0.0,
+) -> Iterator[Float[Tensor, "*batch time state"]]:
+    """Yield the states at `time`, a few times at once, and keep none of them."""
+    require_choice(backend, ("auto", "torch", "compiled"), "backend")
+    terms = len(system.linear_weight) + len(system.quadratic_weight)
+    member_steps = state[..., 0].numel() * (time[-1] - time[0]) / step
+    if backend == "auto" and terms > _QUICKLY_COMPILED_TERMS and member_steps < _WORTH_COMPILING:
+        backend = "torch"
+    for moves in plan(system, state, time, step, generator, precision):
+        advance = _choose_stepper(system, state, moves, backend)
+        following, outputs = advance(system, state, moves)
+        if not (all_finite(following) and all_finite(outputs)):
+            raise _trace_divergence(advance, system, state, moves)
+        state = following
+        if outputs.shape[-2]:
+            yield outputs
+
+
+def _choose_stepper(system: QuadraticSystem, state: State, moves: Moves, backend: str) -> Stepper:
+    inputs = (state, moves.forcing, moves.damping, *system.buffers(), *system.parameters())
+    obstacles = {
+        "a gradient is needed": torch.is_grad_enabled() and any(x.requires_grad for x in inputs),
+        "the state is not on the CPU": state.device.type != "cpu",
+        "the state is not float32 or float64": state.dtype not in (torch.float32, torch.float64),
+        "members are driven differently": max(moves.forcing.ndim, moves.damping.ndim) > 3,
+        "the system has its own tendency": type(system).tendency is not QuadraticSystem.tendency,
+    }
+    found = [reason for reason, holds in obstacles.items() if holds]
+    if backend == "compiled" and found:
+        raise InputError(f"The compiled kernel cannot run here: {' and '.join(found)}.")
+    if backend == "torch" or found:
+        return runge_kutta.advance
+    from statclosure.solvers import kernel  # numba is slow to import
+
+    return kernel.advance
+
+
+@torch.no_grad()
+def _trace_divergence(
+    advance: Stepper, system: QuadraticSystem, state: State, moves: Moves
+) -> DivergenceError:
+    """Repeat a failed stretch move by move, so that healthy runs need no check at each step."""
+    survived = torch.zeros(state.shape[:-1], dtype=torch.long, device=state.device)
+    for move in range(len(moves.sizes)):
+        one = slice(move, move + 1)
+        single = replace(
+            moves,
+            sizes=moves.sizes[one],
+            is_output=moves.is_output[one],
+            forcing=moves.forcing[..., one, :, :],
+            damping=moves.damping[..., one, :, :],
+            noise=None if moves.noise is None else moves.noise[one],
+        )
+        state, outputs = advance(system, state, single)
+        survived += (survived == move) & state.isfinite().all(-1) & outputs.isfinite().all((-2, -1))
+        if not (survived > move).any():
+            break
+    failures = survived.cpu()[survived.cpu() < len(moves.sizes)].unique()
+    return divergence(
+        survived.cpu().unsqueeze(-1) == failures,
+        (moves.begins + moves.sizes)[failures.numpy()],
+        advice="If the equations are bounded, take a smaller step.",
+    )

@@ -1,0 +1,105 @@
+"""The one way to integrate a full system."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from statclosure.checks import (
+    as_count,
+    as_numbers,
+    as_positive,
+    as_times,
+    require_choice,
+    require_memory,
+)
+from statclosure.errors import InputError
+from statclosure.solvers import adaptive
+from statclosure.solvers.divergence import all_finite
+from statclosure.solvers.fixed_step import stream
+from statclosure.systems.quadratic import QuadraticSystem, State
+
+
+def integrate(
+    system: QuadraticSystem,
+    start: Any,
+    time: Any,
+    step: float = 0.01,
+    *,
+    method: str = "rk4",
+    seed: int | torch.Generator = 0,
+    backend: str = "auto",
+    rtol: float = 1e-7,
+    atol: float = 1e-9,
+    adjoint: bool = False,
+) -> Float[Tensor, "*batch time state"]:
+    """Solve `system` from `start`, of shape (..., state), at `time[0]`, and give it at each time.
+
+    Args:
+        step: the step of "rk4". It never follows the output times.
+        method: "rk4", or an adaptive method of torchdiffeq: "dopri5", "dopri8", "bosh3" or
+            "adaptive_heun", which use `rtol` and `atol`.
+        seed: the source of the system's noise.
+        backend: "torch", "compiled", or "auto" for the compiled kernel wherever it applies.
+        adjoint: whether an adaptive method finds gradients by solving backward, in flat memory.
+    """
+    require_choice(method, ("rk4", *adaptive.METHODS), "method")
+    single = getattr(time, "dtype", None) in (torch.float32, np.float32)
+    time, state = as_times(time), _as_state(system, start)
+    if state.device.type == "cpu":
+        request = f"{state.numel() // system.size:,} members at {len(time):,} times"
+        require_memory(state.numel() * state.element_size() * (len(time) + 2), request)
+    if not all_finite(state):
+        as_numbers(state, "start")
+    if method != "rk4":
+        times = torch.from_numpy(time).to(state.device)
+        return adaptive.solve(
+            system, state, times, method=method, rtol=rtol, atol=atol, adjoint=adjoint
+        )
+    if adjoint:
+        raise InputError("adjoint=True needs an adaptive method, such as method='dopri5'.")
+    states = state.new_empty(*state.shape[:-1], len(time), system.size)
+    filled = 0
+    for outputs in stream(
+        system,
+        state,
+        time,
+        step=as_positive(step, "step"),
+        generator=as_generator(seed, state.device),
+        backend=backend,
+        precision=torch.finfo(torch.float32).eps if single else 0.0,
+    ):
+        states[..., filled : filled + outputs.shape[-2], :] = outputs
+        filled += outputs.shape[-2]
+    return states
+
+
+def as_generator(
+    seed: int | torch.Generator, device: torch.device | str = "cpu"
+) -> torch.Generator:
+    if isinstance(seed, torch.Generator):
+        return seed
+    return torch.Generator(device).manual_seed(as_count(seed, "seed", minimum=0))
+
+
+def _as_state(system: QuadraticSystem, start: Any) -> State:
+    if not isinstance(start, Tensor):
+        single = getattr(start, "dtype", None) == np.float32
+        start = torch.from_numpy(as_numbers(start, "start")).to(
+            torch.float32 if single else torch.float64
+        )
+    if start.shape[-1:] != (system.size,) or not start.numel():
+        raise InputError(
+            f"start must have shape (..., {system.size}), but has shape {tuple(start.shape)}."
+        )
+    shapes = [start.shape, *(driver.shape for driver in system.drivers())]
+    try:
+        state = start.expand(torch.broadcast_shapes(*shapes))
+    except RuntimeError as error:
+        raise InputError(
+            f"start, forcing and damping have shapes {', '.join(str(tuple(s)) for s in shapes)}, "
+            "which do not broadcast."
+        ) from error
+    return state if state.is_floating_point() else state.to(torch.get_default_dtype())

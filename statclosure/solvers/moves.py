@@ -1,0 +1,107 @@
+"""The plan of a fixed-step run, which every stepper follows.
+
+A run advances on the grid time[0] + n * step whatever its output times are. An output between
+two grid points is a shorter step aside, from which the run does not continue.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from numpy.typing import NDArray
+from torch import Tensor
+
+from statclosure.errors import InputError
+from statclosure.systems import QuadraticSystem
+
+MOST_STEPS = 10**10
+# The most numbers in any array of one stretch: this keeps memory flat in a run's length.
+_BUDGET = 2**21
+
+
+@dataclass(frozen=True)
+class Moves:
+    """A stretch of a run. Forcing and damping are taken at each move's start, middle and end."""
+
+    begins: NDArray[np.float64]
+    sizes: NDArray[np.float64]
+    is_output: NDArray[np.bool_]
+    forcing: Float[Tensor, "*batch move 3 site"]
+    damping: Float[Tensor, "*batch move 3 site"]
+    noise: Float[Tensor, "move *batch site"] | None = None
+
+
+def locate(
+    time: NDArray[np.float64], step: float, precision: float = 0.0
+) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+    """For each time, the whole steps since the first and the fraction of a step left over."""
+    position = (time - time[0]) / step
+    if position[-1] > MOST_STEPS:
+        raise InputError(
+            f"A run from t={time[0]:g} to {time[-1]:g} takes {position[-1]:.3g} steps of {step:g}; "
+            f"the limit is {MOST_STEPS:.0e}. Check the unit of time."
+        )
+    rounding = 1e-9 + max(precision, 4e-16) * np.abs(time) / step
+    on_grid = np.abs(position - position.round()) <= np.minimum(rounding, 0.01)
+    position = np.where(on_grid, position.round(), position)
+    return position.astype(np.int64), position % 1
+
+
+def plan(
+    system: QuadraticSystem,
+    state: Tensor,
+    time: NDArray[np.float64],
+    step: float,
+    generator: torch.Generator | None,
+    precision: float = 0.0,
+) -> Iterator[Moves]:
+    """The moves of a run, in stretches. `precision` is the relative rounding error of `time`."""
+    whole, fraction = locate(time, step, precision)
+    output_places = whole + np.arange(len(time))
+    most_outputs = max(1, _BUDGET // state.numel())
+    most_moves = max(1, _BUDGET // (8 * max(state.shape[-1], *map(torch.numel, system.drivers()))))
+    noise = _WhiteNoise(system, state, generator) if system.stochastic else None
+    first = 0
+    while first <= output_places[-1]:
+        last_output = min(int(np.searchsorted(output_places, first)) + most_outputs, len(time)) - 1
+        length = min(most_moves, most_outputs) if noise else most_moves
+        places = np.arange(first, min(first + length, output_places[last_output] + 1))
+        outputs_before = np.searchsorted(output_places, places)
+        is_output = output_places[outputs_before] == places
+        begins = time[0] + step * (places - outputs_before)
+        sizes = step * np.where(is_output, fraction[outputs_before], 1.0)
+        stages = torch.from_numpy(begins[:, None] + sizes[:, None] * [0.0, 0.5, 1.0]).flatten()
+        forcing, damping = (
+            schedule(stages).to(state).unflatten(-2, (-1, 3))
+            for schedule in (system.forcing, system.damping)
+        )
+        moves = Moves(begins, sizes, is_output, forcing, damping)
+        yield replace(moves, noise=noise.during(moves)) if noise else moves
+        first += len(places)
+
+
+class _WhiteNoise:
+    """Noise as a forcing that is constant over a step: strong order 1 for additive noise."""
+
+    def __init__(
+        self, system: QuadraticSystem, state: Tensor, generator: torch.Generator | None
+    ) -> None:
+        self.amplitude = system.noise.to(state)
+        self.shape = (*state.shape[:-1], self.amplitude.shape[-1])
+        self.generator = generator
+        self.current = self._draw()
+
+    def during(self, moves: Moves) -> Float[Tensor, "move *batch site"]:
+        forcings = []
+        for size, is_output in zip(moves.sizes, moves.is_output, strict=True):
+            forcings.append(self.current / (size or 1.0) ** 0.5)
+            # A step aside shares its step's draw, so that outputs never change the path.
+            if not is_output:
+                self.current = self._draw()
+        return torch.stack(forcings)
+
+    def _draw(self) -> Tensor:
+        normal = self.amplitude.new_empty(self.shape).normal_(generator=self.generator)
+        return normal * self.amplitude if self.amplitude.ndim == 1 else normal @ self.amplitude.T

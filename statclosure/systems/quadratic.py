@@ -1,0 +1,153 @@
+"""The form that every system takes."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor, nn
+
+from statclosure.checks import as_count
+from statclosure.errors import InputError
+from statclosure.systems.schedule import Schedule, as_schedule, as_tensor
+from statclosure.systems.terms import Terms, as_terms
+
+State = Float[Tensor, "*batch state"]
+
+
+class QuadraticSystem(nn.Module):
+    """du/dt = A u - d(t) u + B(u, u) + F(t) + noise dW/dt.
+
+    Args:
+        linear: A, a dense or sparse matrix.
+        quadratic: B, a function of two vectors, or a dense or sparse array B[i, j, k].
+        forcing: F, as a number, values by site, a `Schedule`, a DataArray or a function of time.
+        damping: d, in the same forms. It is the part of A that a scenario may change.
+        noise: the amplitude of white noise: a number, values by site, or a (site, source) matrix.
+        size: the number of variables, if `linear` does not give it.
+        variables: their names.
+        name: the system's name in files and reports.
+    """
+
+    linear_index: Tensor
+    linear_weight: Tensor
+    quadratic_index: Tensor
+    quadratic_weight: Tensor
+    noise: Tensor
+
+    def __init__(
+        self,
+        *,
+        linear: Any = None,
+        quadratic: Any = None,
+        forcing: Any = 0.0,
+        damping: Any = 0.0,
+        noise: Any = 0.0,
+        size: int | None = None,
+        variables: Sequence[str] | None = None,
+        name: str | None = None,
+    ) -> None:
+        super().__init__()
+        if size is None and not np.shape(linear):
+            raise InputError("Give `linear` as an (N, N) matrix, or give `size`.")
+        self.size = size = as_count(np.shape(linear)[0] if size is None else size, "size")
+        self.name = name or type(self).__name__
+        self.variables = None if variables is None else [str(each) for each in variables]
+        if self.variables is not None and len(set(self.variables)) != size:
+            raise InputError(f"variables must be {size} different names, not {self.variables}.")
+        for part, value, axes in (("linear", linear, 2), ("quadratic", quadratic, 3)):
+            terms = as_terms(value, (size,) * axes, part)
+            self.register_buffer(f"{part}_index", terms.index)
+            self.register_buffer(f"{part}_weight", terms.weight)
+        self.forcing = as_schedule(forcing, size, "forcing")
+        self.damping = as_schedule(damping, size, "damping")
+        noise = as_tensor(noise, "noise")
+        if noise.ndim > 2 or noise.shape[:1] not in ((), (size,)):
+            raise InputError(
+                f"noise must be a number or have shape ({size},) or ({size}, sources), "
+                f"but has shape {tuple(noise.shape)}."
+            )
+        self.register_buffer("noise", noise if noise.ndim else noise.repeat(size))
+        self.stochastic = bool(noise.any())
+
+    @property
+    def linear_terms(self) -> Terms:
+        return Terms(self.linear_index, self.linear_weight)
+
+    @property
+    def quadratic_terms(self) -> Terms:
+        return Terms(self.quadratic_index, self.quadratic_weight)
+
+    def linear(self, state: State) -> State:
+        return self.linear_terms.apply(state)
+
+    def quadratic(self, left: State, right: State) -> State:
+        return self.quadratic_terms.apply(left, right)
+
+    def tendency(self, state: State, forcing: State, damping: State) -> State:
+        """du/dt without the noise, for given values of the forcing and damping."""
+        rate = self.quadratic(state, state) - damping * state + forcing
+        return rate + self.linear(state) if len(self.linear_weight) else rate
+
+    def forward(self, time: Any, state: State) -> State:
+        """du/dt without the noise at one time, as torchdiffeq calls it."""
+        forcing, damping = self.drivers(time)
+        return self.tendency(state, forcing.to(state), damping.to(state))
+
+    def drivers(self, time: Any = 0.0) -> tuple[State, State]:
+        """The forcing and the damping at one time."""
+        moment = torch.as_tensor(time, dtype=torch.float64).reshape(1)
+        return self.forcing(moment)[..., 0, :], self.damping(moment)[..., 0, :]
+
+    def driven(self, *, forcing: Any, damping: Any) -> Self:
+        """The same equations under another forcing and damping."""
+        other = copy.copy(self)
+        other._modules = {
+            **self._modules,
+            "forcing": as_schedule(forcing, self.size, "forcing"),
+            "damping": as_schedule(damping, self.size, "damping"),
+        }
+        return other
+
+    def is_homogeneous(self) -> bool:
+        """Whether the equations stay the same when the sites are shifted round a ring."""
+        generator = torch.Generator().manual_seed(0)
+        state = torch.randn(self.size, dtype=torch.float64, generator=generator)
+        noise = self.noise.diag() if self.noise.ndim == 1 else self.noise
+        covariance = noise @ noise.T
+        return torch.allclose(self(0.0, state.roll(1)), self(0.0, state).roll(1)) and (
+            torch.allclose(covariance, covariance.roll((1, 1), (0, 1)))
+        )
+
+    def describe(self) -> dict[str, Any]:
+        """A steady system as plain values, from which `from_description` rebuilds it."""
+        for name, schedule in (("forcing", self.forcing), ("damping", self.damping)):
+            if not isinstance(schedule, Schedule) or schedule.values.shape[:-1] != (1,):
+                raise InputError(
+                    f"The system's own {name} defines its equilibrium, so it must be one constant "
+                    "value or profile. Changes in time belong to the scenarios."
+                )
+        forcing, damping = self.drivers()
+        return {
+            "name": self.name,
+            "size": self.size,
+            "variables": self.variables,
+            "linear": [part.tolist() for part in self.linear_terms],
+            "quadratic": [part.tolist() for part in self.quadratic_terms],
+            "forcing": forcing.tolist(),
+            "damping": damping.tolist(),
+            "noise": self.noise.tolist(),
+        }
+
+    @staticmethod
+    def from_description(description: dict[str, Any]) -> "QuadraticSystem":
+        arguments = dict(description)
+        for part in ("linear", "quadratic"):
+            index, weight = description[part]
+            arguments[part] = Terms(torch.tensor(index, dtype=torch.long), as_tensor(weight, part))
+            # The compiled kernel trusts these indices.
+            if not all(0 <= each < description["size"] for axis in index for each in axis):
+                raise InputError(f"The system's {part} terms name a variable that it lacks.")
+        return QuadraticSystem(**arguments)
