@@ -10,8 +10,8 @@ design:
   damping_change: 0.2
   mean_scale: [0.0, 2.0]
   variance_scale: [0.5, 1.5]
-members: 4096
-test_members: 65536
+members: 12288
+test_members: 131072
 step: 0.025
 spin_up: 20.0
 seed: 0

@@ -16,12 +16,11 @@ from statclosure.analysis.bases import (
     fourier_basis,
 )
 from statclosure.errors import InputError
-from statclosure.solvers.fixed_step import stream
+from statclosure.solvers.fixed_step import stream_moments
 from statclosure.solvers.integration import integrate
-from statclosure.solvers.moments import stream_moments
 from statclosure.systems import QuadraticSystem
 
-_SNAPSHOTS = 64
+_SNAPSHOTS = 101
 
 
 @dataclass(frozen=True)
@@ -81,8 +80,7 @@ def sample_equilibrium(
     else:
         basis = empirical_orthogonal_functions(sample.double().T.cov())
     time = np.linspace(0.0, spin_up, _SNAPSHOTS)
-    run = stream(system, sample, time, step=step, generator=generator)
-    moments = stream_moments(run, basis.directions)
+    moments = stream_moments(system, sample, time, basis.directions, step=step, generator=generator)
     mean = basis.directions @ moments.mean.mean(dim=0)
     variance = moments.variance.mean(dim=0)
     if variance.sum() <= 1e-10 * (1 + mean.square().sum()):

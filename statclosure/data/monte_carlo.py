@@ -18,9 +18,9 @@ from statclosure.data.scenarios import DIMS, Scenarios, as_scenarios
 from statclosure.data.statistics import label
 from statclosure.errors import DivergenceError
 from statclosure.progress import track
-from statclosure.solvers.fixed_step import stream
+from statclosure.solvers.fixed_step import stream_moments
 from statclosure.solvers.integration import as_generator
-from statclosure.solvers.moments import EnsembleMoments, merge_moments, stream_moments
+from statclosure.solvers.moments import EnsembleMoments, merge_moments
 from statclosure.systems import QuadraticSystem, Schedule
 
 # An ensemble runs in groups, whose scatter gives the sampling error of every statistic.
@@ -93,7 +93,7 @@ def run_scenarios(
     """The statistics of ensembles that start from a sample of the equilibrium."""
     schedules = (scenarios.forcing, scenarios.damping)
     uniform = equilibrium.basis.is_fourier and all(x.values.shape[-1] == 1 for x in schedules)
-    clock = np.union1d([scenarios.start], time)
+    clock, directions = np.union1d([scenarios.start], time), equilibrium.basis.directions
     seeds = np.random.SeedSequence(seed).generate_state(len(scenarios)).tolist()
 
     def run(index: int) -> dict[str, Tensor]:
@@ -106,8 +106,9 @@ def run_scenarios(
         for group in chosen.tensor_split(_group_count(counts[index])):
             start = float(scenarios.mean_scale[index]) * mean + spread * (sample[group] - mean)
             try:
-                states = stream(driven, start, clock, step=step, generator=generator)
-                groups.append(stream_moments(states, equilibrium.basis.directions))
+                groups.append(
+                    stream_moments(driven, start, clock, directions, step=step, generator=generator)
+                )
             except DivergenceError as error:
                 raise DivergenceError(f"In a group of scenario {index}, {error}") from error
         whole = _statistics(merge_moments(groups), equilibrium, uniform)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,10 +14,11 @@ from statclosure.checks import require_choice
 from statclosure.errors import DivergenceError, InputError
 from statclosure.solvers import runge_kutta
 from statclosure.solvers.divergence import all_finite, divergence
+from statclosure.solvers.moments import EnsembleMoments
 from statclosure.solvers.moves import Moves, plan
 from statclosure.systems.quadratic import QuadraticSystem, State
 
-Stepper = Callable[[QuadraticSystem, State, Moves], tuple[State, Tensor]]
+Stepper = Callable[..., tuple[State, Tensor]]
 
 # Compiling a term takes about a millisecond, in which torch takes it through 1e5 member steps.
 _QUICKLY_COMPILED_TERMS = 2000
@@ -32,6 +34,7 @@ def stream(
     generator: torch.Generator | None = None,
     backend: str = "auto",
     precision: float = 0.0,
+    directions: Tensor | None = None,
 ) -> Iterator[Float[Tensor, "*batch time state"]]:
     """Yield the states at `time`, a few times at once, and keep none of them."""
     require_choice(backend, ("auto", "torch", "compiled"), "backend")
@@ -39,14 +42,29 @@ def stream(
     member_steps = state[..., 0].numel() * (time[-1] - time[0]) / step
     if backend == "auto" and terms > _QUICKLY_COMPILED_TERMS and member_steps < _WORTH_COMPILING:
         backend = "torch"
-    for moves in plan(system, state, time, step, generator, precision):
+    size = state.numel() if directions is None else 64 * system.size
+    for moves in plan(system, state, time, step, generator, precision=precision, output_size=size):
         advance = _choose_stepper(system, state, moves, backend)
-        following, outputs = advance(system, state, moves)
+        following, outputs = advance(system, state, moves, directions)
         if not (all_finite(following) and all_finite(outputs)):
             raise _trace_divergence(advance, system, state, moves)
         state = following
         if outputs.shape[-2]:
             yield outputs
+
+
+def stream_moments(
+    system: QuadraticSystem,
+    members: Float[Tensor, "member state"],
+    time: NDArray[np.float64],
+    directions: Float[Tensor, "state direction"],
+    **options: Any,
+) -> EnsembleMoments:
+    """The moments of an ensemble at each time, taken as it runs: no trajectory is stored."""
+    mean, variance = torch.cat(
+        list(stream(system, members, time, directions=directions, **options)), 1
+    )
+    return EnsembleMoments(len(members), mean, variance)
 
 
 def _choose_stepper(system: QuadraticSystem, state: State, moves: Moves, backend: str) -> Stepper:

@@ -1,6 +1,6 @@
-"""Ensemble moments, taken as a run goes and merged exactly between parts of an ensemble."""
+"""Ensemble moments, and their exact merging between parts of an ensemble."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -17,21 +17,10 @@ class EnsembleMoments:
     variance: Float[Tensor, "time direction"]
 
 
-def stream_moments(
-    run: Iterable[Float[Tensor, "member time state"]], directions: Float[Tensor, "state direction"]
-) -> EnsembleMoments:
-    """Reduce each stretch of a run as it arrives, so that no trajectory is stored."""
-    means, variances = [], []
-    for states in run:
-        coefficients = states @ directions.to(states)
-        mean = coefficients.mean(dim=0)
-        means.append(mean)
-        variances.append(coefficients.sub_(mean).square_().sum(dim=0) / (len(states) - 1))
-    return EnsembleMoments(len(states), torch.cat(means).double(), torch.cat(variances).double())
-
-
 def merge_moments(parts: Sequence[EnsembleMoments]) -> EnsembleMoments:
     """The moments of the union of the parts."""
+    if len(parts) == 1:
+        return parts[0]
     members = sum(part.members for part in parts)
     mean = torch.stack([part.members * part.mean for part in parts]).sum(dim=0) / members
     squares = [

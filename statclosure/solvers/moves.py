@@ -55,19 +55,22 @@ def plan(
     time: NDArray[np.float64],
     step: float,
     generator: torch.Generator | None,
-    precision: float = 0.0,
+    *,
+    precision: float,
+    output_size: int,
 ) -> Iterator[Moves]:
     """The moves of a run, in stretches. `precision` is the relative rounding error of `time`."""
     whole, fraction = locate(time, step, precision)
     output_places = whole + np.arange(len(time))
-    most_outputs = max(1, _BUDGET // state.numel())
+    most_outputs = max(1, _BUDGET // output_size)
     most_moves = max(1, _BUDGET // (8 * max(state.shape[-1], *map(torch.numel, system.drivers()))))
     noise = _WhiteNoise(system, state, generator) if system.stochastic else None
+    if noise:
+        most_moves = min(most_moves, max(1, _BUDGET // state.numel()))
     first = 0
     while first <= output_places[-1]:
         last_output = min(int(np.searchsorted(output_places, first)) + most_outputs, len(time)) - 1
-        length = min(most_moves, most_outputs) if noise else most_moves
-        places = np.arange(first, min(first + length, output_places[last_output] + 1))
+        places = np.arange(first, min(first + most_moves, output_places[last_output] + 1))
         outputs_before = np.searchsorted(output_places, places)
         is_output = output_places[outputs_before] == places
         begins = time[0] + step * (places - outputs_before)

@@ -27,12 +27,14 @@ from statclosure.data.equilibrium import Equilibrium
 from statclosure.data.response_data import ResponseData
 from statclosure.data.scenarios import DIMS, Scenarios, as_scenarios
 from statclosure.data.statistics import label
-from statclosure.solvers.divergence import all_finite, divergence
+from statclosure.solvers.divergence import divergence
 from statclosure.solvers.integration import as_generator
 from statclosure.systems import QuadraticSystem, Schedule
 
 # Training rollouts grow from this share of a run to all of it, over this share of the updates.
 _FIRST_HORIZON, _GROWTH_PERIOD = 1 / 6, 0.8
+# A response of this many standard deviations has blown up, even if it is still finite.
+_RUNAWAY = 1e6
 
 
 class Response(NamedTuple):
@@ -128,7 +130,6 @@ class ResponseClosure(Closure):
             return Response(*(part[0] for part in response if part is not None))
         return response
 
-    @torch.inference_mode()
     def predict(
         self,
         time: Any,
@@ -154,7 +155,8 @@ class ResponseClosure(Closure):
         time = as_times(time)
         scenarios = as_scenarios(self.system, time, forcing, damping, mean_scale, variance_scale)
         limits.warn_outside(self.training_range, scenarios)
-        response = self._respond(scenarios, time, members, seed)
+        with torch.inference_mode():
+            response = self._respond(scenarios, time, members, seed)
         dims = (DIMS, ("scenario", "time", "mode"), DIMS[:2], ("scenario", "member", *DIMS[1:]))
         variables = {
             name: (axes, values.cpu().numpy())
@@ -232,7 +234,7 @@ class ResponseClosure(Closure):
         per_time = (self.system.size + 4 * len(self.modes)) * (3 + (members or 0))
         require_memory(
             len(scenarios) * (8 * len(time) * per_time + 100 * steps * len(equations.drive_rate)),
-            f"A prediction of {len(scenarios):,} scenario(s) at {len(time):,} times to t={time[-1]:g}"
+            f"A prediction of {len(scenarios):,} scenario(s) at {len(time):,} times"
             + (f" with {members:,} members" if members else ""),
         )
         resolved = "It is homogeneous." if equations.is_uniform else ""
@@ -244,8 +246,8 @@ class ResponseClosure(Closure):
         ):
             limits.require_resolved(change.values, patterns, name, resolved)
         slow, variance, fluctuation = self._trace(scenarios, time, members, seed)
-        if not (all_finite(slow) and all_finite(variance)):
-            failed = ~torch.cat([slow, variance], dim=-1).isfinite().all(dim=-1)
+        failed = ~(torch.cat([slow, variance], dim=-1).abs().amax(dim=-1) < _RUNAWAY)
+        if failed.any():
             advice = "The closure is unstable this far from what it was trained on."
             raise divergence(failed, time, advice=advice, noun="scenario")
         return Response(

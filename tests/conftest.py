@@ -1,0 +1,45 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import settings
+
+import statclosure
+from statclosure.data.designs import RandomDesign
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=30)
+settings.load_profile("seeded")
+# The tests run in two processes, and their tensors are small.
+torch.set_num_threads(1)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _private_cache(tmp_path_factory):
+    os.environ["STATCLOSURE_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(scope="session")
+def reference_data():
+    if not os.environ.get("STATCLOSURE_REFERENCE_DATA"):
+        pytest.skip("STATCLOSURE_REFERENCE_DATA is not set")
+    return Path(os.environ["STATCLOSURE_REFERENCE_DATA"])
+
+
+@pytest.fixture(scope="session")
+def bundled():
+    """The bundled homogeneous closure. Tests must not change it."""
+    return statclosure.load("l96_homogeneous")
+
+
+@pytest.fixture
+def small_data():
+    design = RandomDesign(training=16, validation=4, test=4, duration=1.0)
+    return statclosure.ResponseData(
+        statclosure.systems.Lorenz96(),
+        design,
+        members=512,
+        test_members=512,
+        spin_up=8.0,
+        batch_size=8,
+    )
