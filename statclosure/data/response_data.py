@@ -49,14 +49,15 @@ class ResponseData(LightningDataModule):
         self.system, self.design, self.cache = system, design or RandomDesign(), cache
         self.members = as_count(members, "members")
         self.test_members = as_count(test_members, "test_members")
-        self.solver = {"step": step, "spin_up": spin_up, "seed": as_count(seed, "seed", minimum=0)}
+        self.seed = as_count(seed, "seed", minimum=0)
+        self.solver: dict[str, Any] = {"step": step, "spin_up": spin_up, "seed": self.seed}
         self.batch_size = as_count(batch_size, "batch_size")
         self.workers = as_count(workers, "workers", minimum=0)
 
     @cached_property
     def statistics(self) -> xr.Dataset:
         """All scenarios; the coordinate `split` says "training", "validation" or "test"."""
-        scenarios = self.design.scenarios(self.system, self.solver["seed"])
+        scenarios = self.design.scenarios(self.system, self.seed)
         members = np.where(scenarios["split"] == "test", self.test_members, self.members)
 
         def simulate() -> xr.Dataset:
@@ -93,7 +94,7 @@ class ResponseData(LightningDataModule):
             num_replicas=self.trainer.world_size if self.trainer else 1,
             rank=self.trainer.global_rank if self.trainer else 0,
             shuffle=shuffle,
-            seed=self.solver["seed"],
+            seed=self.seed,
         )
         sampler.set_epoch(self.trainer.current_epoch if self.trainer else 0)
         return DataLoader(

@@ -59,7 +59,7 @@ class QuadraticSystem(nn.Module):
             raise InputError(f"variables must be {size} different names, not {self.variables}.")
         for part, value, axes in (("linear", linear, 2), ("quadratic", quadratic, 3)):
             terms = as_terms(value, (size,) * axes, part)
-            self.register_buffer(f"{part}_index", terms.index)
+            self.register_buffer(f"{part}_index", terms.indices)
             self.register_buffer(f"{part}_weight", terms.weight)
         self.forcing = as_schedule(forcing, size, "forcing")
         self.damping = as_schedule(damping, size, "damping")

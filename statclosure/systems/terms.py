@@ -15,14 +15,14 @@ LARGEST_PROBED_SIZE = 512
 
 
 class Terms(NamedTuple):
-    """Each column of `index` is (i, j) for A[i, j], or (i, j, k) for B(u, v)[i] ∋ u[j] v[k]."""
+    """Each column of `indices` is (i, j) for A[i, j], or (i, j, k) for B(u, v)[i] ∋ u[j] v[k]."""
 
-    index: Int[Tensor, "axis term"]
+    indices: Int[Tensor, "axis term"]
     weight: Float[Tensor, " term"]
 
     def apply(self, *states: Float[Tensor, "*batch state"]) -> Float[Tensor, "*batch state"]:
         states = tuple(torch.broadcast_tensors(*states))
-        row, *columns = self.index.to(states[0].device)
+        row, *columns = self.indices.to(states[0].device)
         product = self.weight.to(states[0])
         for state, column in zip(states, columns, strict=True):
             product = product * state[..., column]
