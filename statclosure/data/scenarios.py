@@ -42,7 +42,7 @@ class Scenarios:
         """The scenarios at the given times, as the variables of a result."""
         variables: dict[str, Any] = {}
         for name in ("forcing", "damping"):
-            values = getattr(self, name)(torch.from_numpy(time)).detach().cpu().numpy()
+            values = getattr(self, name)(torch.tensor(time)).detach().cpu().numpy()
             variables[name] = (DIMS, values) if values.shape[-1] > 1 else (DIMS[:2], values[..., 0])
         for name in ("mean_scale", "variance_scale"):
             variables[name] = ("scenario", getattr(self, name).detach().cpu().numpy())
