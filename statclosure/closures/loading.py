@@ -26,12 +26,15 @@ def load(checkpoint: PathLike) -> Any:
             model = _FAMILIES[family](**content["hyper_parameters"])
             model.load_state_dict(content["state_dict"])
         except (KeyError, TypeError, RuntimeError, IndexError) as error:
-            raise InputError(f"not a complete {family} model ({error}).") from error
+            cause = " ".join(str(error).split())
+            raise InputError(f"not a complete {family} model ({cause}).") from error
     return model.eval()
 
 
 def locate_checkpoint(checkpoint: PathLike) -> Path:
     bundled = {path.stem: path for path in _BUNDLED.glob("*.ckpt")}
+    if not checkpoint:
+        raise InputError(f"A checkpoint is needed: a file, or one of {', '.join(bundled)}.")
     path = Path(checkpoint).expanduser()
     if isinstance(checkpoint, str) and checkpoint in bundled and not path.is_file():
         return bundled[checkpoint]

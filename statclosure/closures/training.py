@@ -1,6 +1,7 @@
 """The one way to train a closure."""
 
 import logging
+import re
 import signal
 import warnings
 from collections.abc import Iterator
@@ -10,19 +11,22 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 import pandas as pd
-from lightning import LightningDataModule, Trainer
+from lightning import Callback, LightningDataModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
+from torch.multiprocessing import ProcessRaisedException
 
+from statclosure import errors
 from statclosure.checks import as_count
 from statclosure.closures.callbacks import History, Progress
-from statclosure.closures.checkpoint import read_checkpoint, write_checkpoint
+from statclosure.closures.checkpoint import family_of, read_checkpoint, write_checkpoint
 from statclosure.closures.closure import Closure
 from statclosure.errors import InputError
 from statclosure.files import PathLike, naming
 
 RESUME_FILE = "resume.ckpt"
+_LOGGERS = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
 
 
 def fit(
@@ -50,20 +54,21 @@ def fit(
             save_on_train_epoch_end=True,
             enable_version_counter=False,
         )
-        callbacks = [History(log), saver, *options.pop("callbacks", ())]
+        callbacks = [History(log), saver, _QuietWorkers(), *options.pop("callbacks", ())]
         if options.pop("enable_progress_bar", True):
             callbacks.append(Progress())
         trainer = make_trainer(callbacks=callbacks, default_root_dir=folder, **options)
-        try:
+        if resume.exists():
+            with naming(resume):
+                family_of(read_checkpoint(resume))
+        with _plain_exceptions():
             trainer.fit(model, datamodule=data, ckpt_path=resume if resume.exists() else None)
-        except SIGTERMException:  # which would otherwise end the program as a success
-            raise SystemExit(128 + signal.SIGTERM) from None
         model.eval()
         return pd.read_csv(log) if log.exists() else pd.DataFrame()
 
 
 def make_trainer(**options: Any) -> Trainer:
-    defaults = {
+    defaults: dict[str, Any] = {
         "max_epochs": 100,
         "accelerator": "cpu",
         "devices": 1,
@@ -76,6 +81,13 @@ def make_trainer(**options: Any) -> Trainer:
         "plugins": [_WholeFiles()],
     }
     options = defaults | options
+    # -1 means no limit to Lightning, but the schedule of the learning rate needs an end.
+    limits = [name for name in ("max_epochs", "max_steps") if options.get(name) not in (None, -1)]
+    if not limits:
+        raise InputError("Training needs an end: set the trainer's max_epochs or max_steps.")
+    for name in (*limits, "check_val_every_n_epoch"):
+        if options.get(name) is not None:
+            options[name] = as_count(options[name], name)
     # Lightning's usual DDP starts the whole command again, which in a sweep means every job.
     if options["devices"] != 1 and options.get("strategy", "auto") in ("auto", "ddp"):
         options["strategy"] = "ddp_spawn"
@@ -98,22 +110,49 @@ class _WholeFiles(TorchCheckpointIO):
 
 
 @contextmanager
-def _without_advice() -> Iterator[None]:
-    """Silence Lightning's tips, which are meant for far larger models."""
-    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
-    levels = [logger.level for logger in loggers]
+def _plain_exceptions() -> Iterator[None]:
+    """Undo the disguises that Lightning and torch put on interruptions and errors."""
     try:
-        for logger in loggers:
-            logger.setLevel(logging.WARNING)
+        yield
+    except SIGTERMException:  # which would otherwise end the program as a success
+        raise SystemExit(128 + signal.SIGTERM) from None
+    except SystemExit as stop:
+        if isinstance(stop.__context__, KeyboardInterrupt):
+            raise stop.__context__ from None
+        raise
+    except ProcessRaisedException as error:  # Another process sends only its traceback, as text.
+        if found := re.search(r"^statclosure\.errors\.(\w+): (.*)\s*\Z", error.msg, re.MULTILINE):
+            raise getattr(errors, found[1])(found[2]) from error
+        raise
+
+
+@contextmanager
+def _without_advice() -> Iterator[None]:
+    levels = [logger.level for logger in _LOGGERS]
+    try:
         with warnings.catch_warnings():
-            for tip in (
-                "many workers",
-                "exists and is not empty",
-                "LeafSpec",
-                "persistent_workers",
-            ):
-                warnings.filterwarnings("ignore", f".*{tip}")
+            _silence_advice()
             yield
     finally:
-        for logger, level in zip(loggers, levels, strict=True):
+        for logger, level in zip(_LOGGERS, levels, strict=True):
             logger.setLevel(level)
+
+
+class _QuietWorkers(Callback):
+    """Unpickling is the only hook that runs in a spawned process before Lightning speaks."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _quiet_worker, ()
+
+
+def _quiet_worker() -> Callback:
+    _silence_advice()
+    return Callback()
+
+
+def _silence_advice() -> None:
+    """Lightning's tips are meant for far larger models."""
+    for logger in _LOGGERS:
+        logger.setLevel(logging.WARNING)
+    for tip in ("many workers", "exists and is not empty", "LeafSpec", "persistent_workers"):
+        warnings.filterwarnings("ignore", f".*{tip}")
