@@ -31,7 +31,7 @@ def as_table(result: xr.Dataset) -> pd.DataFrame:
     """A row for each scenario, member and time, and a column for each site, mode or variable."""
     columns = {}
     for name, values in result.data_vars.items():
-        if "time" not in values.dims:
+        if "time" not in values.dims and values.dims != ("scenario",):
             continue
         across = next((dim for dim in _ROWS[3:] if dim in values.dims), None)
         if across is None:

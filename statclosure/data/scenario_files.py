@@ -43,9 +43,14 @@ def _from_table(path: Path) -> xr.Dataset:
     time = columns.pop("time")
     if (stalls := np.flatnonzero(np.diff(time) <= 0) + 1).size:
         row = stalls[0]
+        advice = (
+            "A table holds one scenario; give several as netCDF."
+            if "scenario" in map(str.lower, table.other)
+            else "Sort the rows; for a jump, give two times close together."
+        )
         raise InputError(
             f"{path}: time must increase, but {time[row]:g} at line {table.lines[row]} follows "
-            f"{time[row - 1]:g}. Sort the rows; for a jump, give two times close together."
+            f"{time[row - 1]:g}. {advice}"
         )
     _warn_of_unused(path, table.other, known=("damping",))
     return xr.Dataset({name: ("time", values) for name, values in columns.items()}, {"time": time})
