@@ -1,12 +1,12 @@
 """From words on the command line to checked settings, and from settings to objects."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import hydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Override, Quote, QuotedString
+from hydra.core.override_parser.types import Glob, Override, Quote, QuotedString
 from hydra.errors import HydraException, InstantiationException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -25,37 +25,32 @@ def quote_path(word: str) -> str:
     is_quoted = re.fullmatch(r"""(['"]).*\1""", value)
     if key.lstrip("+") not in _PATH_KEYS or not equals or is_quoted or value == "null":
         return word
-    return f"{key}={QuotedString(value, Quote.single).with_quotes()}"
+    return f"{key}={quoted(value)}"
+
+
+def quoted(text: str) -> str:
+    return QuotedString(text, Quote.single).with_quotes()
 
 
 def compose(command: str, overrides: list[str], *, sweep: bool = False) -> DictConfig:
     """The settings of a command; in a sweep, those of its first job."""
-    single = []
-    for word in overrides:
-        override = _parse(word)
-        key, values = override.get_key_element(), [word.partition("=")[2]]
-        if override.is_sweep_override():
-            if not sweep:
-                raise InputError(f"{word} is a sweep: add -m, or write a list as [a,b].")
-            values = list(override.sweep_string_iterator()) if override.is_discrete_sweep() else []
-        if key in groups():
-            for value in values:
-                require_choice(value, groups()[key], key)
-        single += (
-            [f"{key}={value}" for value in values[:1]] if override.is_sweep_override() else [word]
-        )
+    words = [each for word in overrides for each in _first_choice(word, sweep)]
     with hydra.initialize_config_module(PACKAGE, version_base="1.3"):
+        defaults = _defaults(command, words)
         try:
-            settings = hydra.compose(command, single)
-            OmegaConf.to_container(settings, resolve=True)
+            settings = hydra.compose(command, words)
+            plain = as_plain(settings)
         except (HydraException, OmegaConfBaseException) as error:
-            _name_unknown_key(command, single)
+            _name_unknown_key(command, words, defaults)
             raise InputError(str(error).splitlines()[0]) from error
+    _require_same_kinds(plain, defaults)
     return settings
 
 
 def build(settings: DictConfig, group: str, *arguments: Any) -> Any:
     """The object that a group of the settings describes."""
+    if "_target_" not in settings[group]:
+        raise InputError(f"A {group} is needed: choose {group}={' or '.join(groups()[group])}.")
     try:
         return hydra.utils.instantiate(settings[group], *arguments, _convert_="all")
     except InstantiationException as error:
@@ -86,28 +81,56 @@ def _parse(word: str) -> Override:
         ) from error
 
 
-def _name_unknown_key(command: str, overrides: list[str]) -> None:
-    keys = [word.partition("=")[0] for word in overrides]
+def _first_choice(word: str, sweep: bool) -> list[str]:
+    """The word as it stands in a sweep's first job, or nothing if only the sweeper can tell."""
+    override = _parse(word)
+    key, values = override.get_key_element(), [word.partition("=")[2]]
+    if override.is_sweep_override():
+        if not sweep:
+            raise InputError(f"{word} is a sweep: add -m, or write a list as [a,b].")
+        is_listed = override.is_choice_sweep() or override.is_range_sweep()
+        is_listed &= not isinstance(override.value(), Glob)
+        values = list(override.sweep_string_iterator()) if is_listed else []
+    for value in values if key in groups() else ():
+        require_choice(value, groups()[key], key)
+    return [f"{key}={value}" for value in values[:1]] if override.is_sweep_override() else [word]
+
+
+def _defaults(command: str, words: list[str]) -> dict[str, Any]:
+    """Every option by its dotted name, in the groups that the words choose."""
+    chosen = [word for word in words if word.partition("=")[0] in groups()]
     try:
-        chosen = [word for word, key in zip(overrides, keys, strict=True) if key in groups()]
         settings = hydra.compose(command, chosen)
-    except HydraException:
-        chosen, settings = [], hydra.compose(command)
-    known = {*_keys(OmegaConf.to_container(settings)), *(x.partition("=")[0] for x in chosen)}
-    known |= {"experiment"} if command == "train" else set()
-    for key in keys:
+    except HydraException:  # a group that this command does not have
+        settings = hydra.compose(command)
+    return dict(_flatten(OmegaConf.to_container(settings)))
+
+
+def _name_unknown_key(command: str, words: list[str], known: Iterable[str]) -> None:
+    known = {*known, *groups(command)}
+    for key in (word.partition("=")[0] for word in words):
         if key not in known and not key.startswith(("+", "~", "hydra")):
-            same_ending = [each for each in known if each.endswith(f".{key.rpartition('.')[2]}")]
-            advice = (
-                f"Did you mean {' or '.join(sorted(same_ending))}?"
-                if same_ending
-                else suggest(key, known)
-            )
+            ending = key.rpartition(".")[2]
+            alike = sorted(each for each in known if each.endswith((f".{ending}", f"_{ending}")))
+            advice = f"Did you mean {' or '.join(alike)}?" if alike else suggest(key, known)
             raise InputError(f"{command} has no option '{key}'. {advice}")
 
 
-def _keys(settings: Any, prefix: str = "") -> Iterator[str]:
+def _require_same_kinds(settings: dict[str, Any], defaults: dict[str, Any]) -> None:
+    """Refuse the slips that no later check would see. Numbers are checked where they are used."""
+    given = dict(_flatten(settings))
+    for key, default in defaults.items():
+        if key not in given and "." not in key:
+            raise InputError(f"The option {key} is needed, and cannot be removed.")
+        value = given.get(key, default)
+        if isinstance(default, bool) and value not in (True, False):
+            raise InputError(f"{key} must be true or false, not {value!r}.")
+        if isinstance(default, dict) and not isinstance(value, dict):
+            raise InputError(f"{key} is a group of options. Set one of them: {key}.NAME=VALUE.")
+
+
+def _flatten(settings: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
     for key, value in settings.items() if isinstance(settings, dict) else ():
-        if not key.startswith("_"):
-            yield f"{prefix}{key}"
-            yield from _keys(value, f"{prefix}{key}.")
+        if not str(key).startswith("_"):
+            yield f"{prefix}{key}", value
+            yield from _flatten(value, f"{prefix}{key}.")

@@ -20,7 +20,7 @@ def main(arguments: list[str] | None = None) -> None:
     except (StatclosureError, OSError, MemoryError) as error:
         if os.environ.get("STATCLOSURE_TRACEBACK"):
             raise
-        sys.exit(f"error: {error or 'out of memory'}")
+        sys.exit(f"error: {str(error) or 'out of memory'}")
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
         sys.exit(130)
@@ -29,7 +29,9 @@ def main(arguments: list[str] | None = None) -> None:
 def _run(arguments: list[str]) -> None:
     command, *rest = arguments or ["--help"]
     if command in (*_HELP, "help"):
-        print(usage.overview())
+        print(
+            usage.command_help(rest[0]) if rest and rest[0] in usage.COMMANDS else usage.overview()
+        )
     elif command == "--version":
         print(f"statclosure {metadata.version('statclosure')}")
     elif command in usage.COMMANDS and set(rest) & set(_HELP):
@@ -45,6 +47,9 @@ def _run_command(command: str, arguments: list[str]) -> None:
     require_choice(command, usage.COMMANDS, "command")
     flags = {each for each in arguments if each.startswith("-")}
     for flag in flags:
+        if "=" in flag or flag.lstrip("-") in ("out", "input", "checkpoint", "reference"):
+            example = flag.lstrip("-") if "=" in flag else f"{flag.lstrip('-')}=PATH"
+            raise InputError(f"Options are written KEY=VALUE, with no dashes: {example}.")
         require_choice(flag, (*_HELP, *_SWEEP, *_SHOW), "flag")
     # Hydra's users type `--cfg job`.
     words = [each for each in arguments if each not in flags and (each != "job" or not flags)]

@@ -1,6 +1,7 @@
 """Where results go, so that no earlier one is lost."""
 
 import json
+import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import count
@@ -26,6 +27,7 @@ def first_free(path: Path, is_taken: Callable[[Path], bool] = Path.exists) -> Pa
 def result_file(out: str | None, default: str, *sources: Any) -> Path:
     path = Path(out).expanduser() if out else first_free(Path(default))
     check_result_path(path)
+    _require_writable(path.parent)
     for source in (Path(each).expanduser() for each in sources if each):
         if path.exists() and source.exists() and path.samefile(source):
             raise InputError(f"{path} is an input, and would be overwritten. Choose another out.")
@@ -35,6 +37,7 @@ def result_file(out: str | None, default: str, *sources: Any) -> Path:
 def require_no_results(folder: Path) -> None:
     if folder.is_file():
         raise InputError(f"{folder} is a file, but out must be a folder.")
+    _require_writable(folder)
     if found := [name for name in RESULTS if (folder / name).exists()]:
         raise InputError(
             f"{folder} already holds a finished run ({', '.join(found)}), which is left as it is. "
@@ -52,7 +55,15 @@ def claimed(folder: Path) -> Iterator[None]:
         raise InputError(f"{folder} is in use by another run. Choose another out.") from error
     with lock:
         yield
+    (folder / ".lock").unlink(missing_ok=True)
 
 
 def write_metrics(metrics: dict[str, Any], folder: Path) -> None:
     write_text(folder / "metrics.json", json.dumps(metrics, indent=2, allow_nan=False) + "\n")
+
+
+def _require_writable(folder: Path) -> None:
+    """Refuse now what would otherwise fail only after the work is done."""
+    nearest = next(each for each in (folder, *folder.absolute().parents) if each.exists())
+    if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
+        raise InputError(f"{nearest} is not a folder that you can write in. Choose another out.")

@@ -1,16 +1,13 @@
 """`statclosure train -m`: one job for each combination, through Hydra's sweeper and launcher."""
 
 import json
-import os
-import sys
 from pathlib import Path
-from unittest import mock
 
 import hydra
+from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
-from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 from statclosure.cli import config, train
 from statclosure.cli.outputs import first_free, require_no_results
@@ -18,34 +15,51 @@ from statclosure.errors import InputError, StatclosureError
 
 
 def run(settings: DictConfig, overrides: list[str]) -> None:
-    root = Path(settings.out or first_free(Path("runs") / f"{settings.name}-sweep")).expanduser()
+    def is_taken(folder: Path) -> bool:
+        return folder.exists() and _overrides_of(folder) != overrides
+
+    root = settings.out or first_free(Path("runs", f"{settings.name}-sweep"), is_taken)
+    root = Path(root).expanduser()
     require_no_results(root)
-    folder = QuotedString(str(root), Quote.single).with_quotes()
-    arguments = ["statclosure", "--multirun", *overrides, f"hydra.sweep.dir={folder}"]
-    entry = hydra.main(f"pkg://{config.PACKAGE}", "train", version_base="1.3")(_job)
-    # Hydra reads its arguments from sys.argv, and prints tracebacks unless told to raise.
-    with (
-        mock.patch.object(sys, "argv", arguments),
-        mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"),
-    ):
+    place = f"hydra.sweep.dir={config.quoted(str(root))}"
+    with hydra.initialize_config_module(config.PACKAGE, version_base="1.3"):
+        engine = GlobalHydra.instance().hydra
+        assert engine is not None
         try:
-            entry()
+            engine.multirun("train", _job, [*overrides, place])
         except HydraException as error:
-            raise InputError(str(error)) from error
+            raise InputError(str(error).splitlines()[0]) from error
+        except StatclosureError as error:  # Hydra runs every job, then raises the first failure.
+            failed = sorted(each.parent.name for each in root.glob(f"*/{train.FAILURE_FILE}"))
+            if len(failed) < 2:
+                raise
+            raise type(error)(
+                f"{error} Jobs {', '.join(failed)} all failed: see {train.FAILURE_FILE} in each."
+            ) from error
 
 
 def _job(settings: DictConfig) -> float:
     """Train in the job's own folder, and return the loss for sweepers that optimise."""
-    job = HydraConfig.get()
-    folder = Path(job.runtime.output_dir)
+    place = HydraConfig.get()
+    folder = Path(place.runtime.output_dir)
     if train.is_finished(folder) and train.holds_run_of(folder, settings):
         print(f"{folder} is already finished.")
     else:
+        settings.out = str(folder)
         settings.logger.group = settings.logger.group or folder.parent.name
         try:
-            train.train(settings, folder)
+            with train.job(settings, folder) as tracker:
+                train.train(*train.prepare(settings), settings, folder, tracker)
         except StatclosureError as error:
-            if not any(folder.iterdir()):
-                train.mark_failed(folder, error)
-            raise type(error)(f"Job {job.job.num} failed: {error}") from error
+            raise type(error)(f"Job {place.job.num} failed: {error}") from error
     return json.loads((folder / "metrics.json").read_text())["validation_loss"]
+
+
+def _overrides_of(root: Path) -> list[str] | None:
+    """The words that started the sweep in a folder."""
+    record = root / "multirun.yaml"
+    return (
+        OmegaConf.select(OmegaConf.load(record), "hydra.overrides.task")
+        if record.exists()
+        else None
+    )

@@ -1,13 +1,13 @@
 """A wandb run for each training job."""
 
 import io
-import os
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from hydra.core.utils import env_override
 from lightning.pytorch.loggers import WandbLogger
 
 from statclosure.checks import require_choice
@@ -30,7 +30,11 @@ class Tracker:
         import wandb
         from PIL import Image
 
-        values = {f"held_out/{k}": v for k, v in metrics.items() if isinstance(v, float)}
+        values = {
+            f"held_out/{name}": value
+            for name, value in metrics.items()
+            if name.endswith(("_error", "_noise"))
+        }
         pictures = {
             f"figures/{each.title}": wandb.Image(
                 Image.open(io.BytesIO(each.png)), caption=each.caption
@@ -41,15 +45,19 @@ class Tracker:
         self.run.log(values | pictures)
         artifact = wandb.Artifact(f"model-{self.run.id}", type="model", metadata=values)
         # Left in place, so that the folder holds all that `wandb sync` needs.
-        artifact.add_file(str(checkpoint), policy="immutable", skip_cache=True)
+        artifact.add_file(str(checkpoint.resolve()), policy="immutable", skip_cache=True)
         self.run.log_artifact(artifact)
+
+
+def check_mode(options: dict[str, Any]) -> None:
+    require_choice(options.get("mode"), ("offline", "online", "disabled"), "logger.mode")
 
 
 @contextmanager
 def tracked(settings: dict[str, Any], folder: Path) -> Iterator[Tracker]:
     """Open a run, and close it as failed if anything goes wrong inside."""
     options = dict(settings["logger"])
-    require_choice(options["mode"], ("offline", "online", "disabled"), "logger.mode")
+    check_mode(options)
     if options["mode"] == "disabled":
         yield Tracker()
         return
@@ -61,7 +69,8 @@ def tracked(settings: dict[str, Any], folder: Path) -> Iterator[Tracker]:
                 ("WANDB_CACHE_DIR", "WANDB_CONFIG_DIR", "WANDB_DATA_DIR"), scratch
             )
             environment |= {"WANDB_ERROR_REPORTING": "false", "WANDB_MODE": "offline"}
-        with _environment(environment), _wandb_run(options, settings, folder) as run:
+            environment["WANDB_SILENT"] = "true"
+        with env_override(environment), _wandb_run(options, settings, folder) as run:
             yield Tracker(run)
 
 
@@ -69,8 +78,8 @@ def tracked(settings: dict[str, Any], folder: Path) -> Iterator[Tracker]:
 def _wandb_run(options: dict[str, Any], settings: dict[str, Any], folder: Path) -> Iterator[Any]:
     import wandb
 
-    quiet = wandb.Settings(silent=options["mode"] == "offline", console="off")
-    options["name"] = options.get("name") or folder.resolve().name
+    quiet = wandb.Settings(console="off")
+    options["name"] = str(options.get("name") or folder.resolve().name)
     try:
         run = wandb.init(**options, dir=folder, config=settings, settings=quiet)
     except (wandb.errors.Error, TypeError, ValueError) as error:
@@ -82,17 +91,3 @@ def _wandb_run(options: dict[str, Any], settings: dict[str, Any], folder: Path) 
     finally:
         run.finish(exit_code=exit_code)
         wandb.teardown()
-
-
-@contextmanager
-def _environment(values: dict[str, str]) -> Iterator[None]:
-    before = {name: os.environ.get(name) for name in values}
-    os.environ.update(values)
-    try:
-        yield
-    finally:
-        for name, value in before.items():
-            if value is None:
-                del os.environ[name]
-            else:
-                os.environ[name] = value

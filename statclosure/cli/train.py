@@ -1,15 +1,19 @@
 """`statclosure train`."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 from omegaconf import DictConfig, OmegaConf
 
+from statclosure.checks import as_count
 from statclosure.cli import config
 from statclosure.cli.evaluate import announce, assess
 from statclosure.cli.outputs import claimed, first_free, require_no_results, write_metrics
-from statclosure.cli.tracking import tracked
+from statclosure.cli.tracking import Tracker, check_mode, tracked
+from statclosure.closures.closure import Closure
 from statclosure.closures.training import RESUME_FILE, fit, make_trainer
 from statclosure.data.netcdf import write_netcdf
 from statclosure.errors import InputError
@@ -21,35 +25,62 @@ _INCIDENTAL = ("out", "logger", "save_every")
 
 
 def run(settings: DictConfig) -> None:
-    if settings.out:
-        train(settings, Path(settings.out).expanduser())
-        return
-
-    def is_taken(folder: Path) -> bool:
-        return folder.exists() and (is_finished(folder) or not holds_run_of(folder, settings))
-
-    train(settings, first_free(Path("runs") / settings.name, is_taken))
+    _require_usable(_folder(settings), settings)
+    # Before the folder is made, so that a refusal leaves nothing behind.
+    model, data = prepare(settings)
+    folder = _folder(settings)  # Another run may have taken the default one meanwhile.
+    with job(settings, folder) as tracker:
+        train(model, data, settings, folder, tracker)
 
 
-def train(settings: DictConfig, folder: Path) -> None:
-    """Run one job in `folder`, or continue it there."""
-    _require_usable(folder, settings)
+def prepare(settings: DictConfig) -> tuple[Closure, Any]:
+    """The untrained model and its data. What can be checked without a simulation comes first."""
+    check_mode(config.as_plain(settings.logger))
+    as_count(settings.save_every, "save_every")
+    make_trainer(**config.as_plain(settings.trainer))
     data = config.build(settings, "data", config.build(settings, "system"))
-    make_trainer(
-        **config.as_plain(settings.trainer)
-    )  # A wrong option should not cost a simulation.
+    return config.build(settings, "model", data), data
+
+
+@contextmanager
+def job(settings: DictConfig, folder: Path) -> Iterator[Tracker]:
+    """Hold a folder and a tracked run, and mark both as failed if anything goes wrong inside."""
     with claimed(folder):
+        _require_usable(folder, settings)
         write_text(folder / "config.yaml", config.as_yaml(settings))
         (folder / FAILURE_FILE).unlink(missing_ok=True)
         try:
-            _train(settings, data, folder)
+            with tracked(config.as_plain(settings), folder) as tracker:
+                yield tracker
         except Exception as error:
-            mark_failed(folder, error)
+            write_text(folder / FAILURE_FILE, f"{error}\n")
             raise
 
 
-def mark_failed(folder: Path, error: Exception) -> None:
-    write_text(folder / FAILURE_FILE, f"{error}\n")
+def train(model: Closure, data: Any, settings: DictConfig, folder: Path, tracker: Tracker) -> None:
+    """Fit the model, or go on fitting it, and write the results."""
+    if (folder / RESUME_FILE).exists():
+        print(f"Resuming from {folder / RESUME_FILE}")
+    options = config.as_plain(settings.trainer) | {"logger": tracker.logger}
+    history = fit(model, data, folder=folder, save_every=settings.save_every, **options)
+    model.save(folder / "model.ckpt")
+    held_out = data.split("test")
+    write_netcdf(held_out, folder / "held_out.nc")
+    metrics, report = assess(
+        model,
+        held_out,
+        history,
+        title=f"{settings.name}: response closure",
+        source="that were kept out of training",
+        settings=config.as_yaml(settings),
+    )
+    losses = history.get("validation_loss", pd.Series()).dropna()
+    metrics["validation_loss"] = losses.iloc[-1] if len(losses) else None
+    report.write(folder / "report.html")
+    tracker.record(metrics, report, folder / "model.ckpt")
+    write_metrics(metrics, folder)
+    (folder / RESUME_FILE).unlink(missing_ok=True)
+    announce(report, folder)
 
 
 def is_finished(folder: Path) -> bool:
@@ -68,6 +99,13 @@ def holds_run_of(folder: Path, settings: DictConfig) -> bool:
     return first == second
 
 
+def _folder(settings: DictConfig) -> Path:
+    def is_taken(folder: Path) -> bool:
+        return folder.exists() and (is_finished(folder) or not holds_run_of(folder, settings))
+
+    return Path(settings.out or first_free(Path("runs", str(settings.name)), is_taken)).expanduser()
+
+
 def _require_usable(folder: Path, settings: DictConfig) -> None:
     if holds_run_of(folder, settings) and not is_finished(folder):
         return
@@ -77,34 +115,9 @@ def _require_usable(folder: Path, settings: DictConfig) -> None:
             f"{folder} holds an unfinished run with other settings. To continue it, give the "
             "settings in its config.yaml; otherwise choose another out."
         )
-    # A config of ours with no checkpoint is worth nothing, but this one may be the user's own.
+    # A run of ours with no checkpoint is worth nothing, but these may be the user's own files.
     earlier = folder / "config.yaml"
-    if earlier.exists() and b"_target_: statclosure." not in earlier.read_bytes():
-        raise InputError(f"{earlier} would be overwritten. Choose another out.")
-
-
-def _train(settings: DictConfig, data: Any, folder: Path) -> None:
-    with tracked(config.as_plain(settings), folder) as tracker:
-        model = config.build(settings, "model", data)
-        if (folder / RESUME_FILE).exists():
-            print(f"Resuming from {folder / RESUME_FILE}")
-        options = config.as_plain(settings.trainer) | {"logger": tracker.logger}
-        history = fit(model, data, folder=folder, save_every=settings.save_every, **options)
-        model.save(folder / "model.ckpt")
-        held_out = data.split("test")
-        write_netcdf(held_out, folder / "held_out.nc")
-        metrics, report = assess(
-            model,
-            held_out,
-            history,
-            title=f"{settings.name}: response closure",
-            source="that were kept out of training",
-            settings=config.as_yaml(settings),
-        )
-        losses = history.get("validation_loss", pd.Series()).dropna()
-        metrics["validation_loss"] = losses.iloc[-1] if len(losses) else None
-        report.write(folder / "report.html")
-        tracker.record(metrics, report, folder / "model.ckpt")
-    write_metrics(metrics, folder)
-    (folder / RESUME_FILE).unlink(missing_ok=True)
-    announce(report, folder)
+    if not (earlier.exists() and b"_target_: statclosure." in earlier.read_bytes()):
+        for path in (earlier, folder / "log.csv", folder / "held_out.nc"):
+            if path.exists():
+                raise InputError(f"{path} would be overwritten. Choose another out.")

@@ -37,8 +37,8 @@ COMMANDS = {
 }
 
 
-def groups() -> dict[str, list[str]]:
-    """The choices in each group of configs."""
+def groups(command: str | None = None) -> dict[str, list[str]]:
+    """The choices in each group of configs, or in each group that a command has."""
     folders = (each for each in files("statclosure.conf").iterdir() if each.is_dir())
     return {
         folder.name: sorted(
@@ -48,6 +48,7 @@ def groups() -> dict[str, list[str]]:
         )
         for folder in folders
         if not folder.name.startswith("_")
+        and (command is None or f"- {folder.name}:" in _config_text(command))
     }
 
 
@@ -63,11 +64,8 @@ def overview() -> str:
 
 def command_help(command: str) -> str:
     summary, usage, examples = COMMANDS[command]
-    config = files("statclosure.conf").joinpath(f"{command}.yaml").read_text(encoding="utf-8")
-    wiring, _, options = config.partition("\n\n")
-    choices = [
-        f"{name}: {', '.join(each)}" for name, each in groups().items() if f" {name}:" in wiring
-    ]
+    _, _, options = _config_text(command).partition("\n\n")
+    choices = [f"{name}: {', '.join(each)}" for name, each in groups(command).items()]
     sections = {
         "Options and their defaults": options.strip(),
         "Groups, chosen as GROUP=NAME": "\n".join(sorted(choices)),
@@ -80,3 +78,8 @@ def command_help(command: str) -> str:
         f"{summary}\n\nusage: statclosure {usage}\n\n{body}\n\n"
         "Add --cfg to print every setting and run nothing."
     )
+
+
+def _config_text(command: str) -> str:
+    """A command's config: Hydra's wiring, an empty line, and the options that --help shows."""
+    return files("statclosure.conf").joinpath(f"{command}.yaml").read_text(encoding="utf-8")
