@@ -1,0 +1,44 @@
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+import xarray as xr
+
+import statclosure
+
+
+def test_trajectories_solve_the_equation_and_agree_between_formats(run):
+    words = ("simulate", "system.size=6", "members=2", "duration=0.5", "forcing=9", "spin_up=2")
+    run(*words, "out=states.nc")
+    run(*words, "out=states.csv")
+    state = xr.load_dataset("states.nc")["state"]
+    assert state.sizes == {"member": 2, "time": 11, "variable": 6}
+    system = statclosure.systems.Lorenz96(size=6, forcing=9.0)
+    start = torch.tensor(state.values[:, 0])
+    expected = statclosure.integrate(system, start, state["time"].values, step=0.01)
+    np.testing.assert_allclose(state, expected, atol=1e-8)
+    table = pd.read_csv("states.csv", index_col=["member", "time"])
+    np.testing.assert_allclose(table, state.values.reshape(22, 6), rtol=1e-10)
+
+
+def test_statistics_come_with_their_sampling_error(run):
+    words = ("statistics=true", "members=256", "duration=1", "spin_up=8", "forcing=[8,10]")
+    run("simulate", *words, "out=truth.csv")
+    steady, forced = pd.read_csv("truth.csv").query("time == 1").to_dict("records")
+    assert steady["mean"] == pytest.approx(2.34, abs=4 * steady["mean_error"])
+    assert 0.005 < steady["mean_error"] < 0.05
+    assert forced["energy"] > steady["energy"] + 10 * steady["energy_error"]
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        ("members=1e12", "GB of memory"),
+        ("members=1e12 statistics=true", "GB of memory"),
+        ("forcing=[8,9]", "need statistics=true"),
+        ("step=1 interval=1", "diverged"),
+        ("input=absent.csv", "absent.csv: no such file"),
+    ],
+)
+def test_refusals(refusal, words, cause):
+    assert cause in refusal("simulate", *words.split())
