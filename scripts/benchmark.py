@@ -17,10 +17,9 @@ import torchdiffeq
 import xarray as xr
 
 import statclosure
-from statclosure.data.designs import RandomDesign
-from statclosure.data.equilibrium import sample_equilibrium
+from statclosure.data.equilibrium_sample import EquilibriumSample
 from statclosure.data.monte_carlo import run_scenarios
-from statclosure.data.scenarios import as_scenarios, inputs_of
+from statclosure.data.scenarios import inputs_of, scenarios_of
 from statclosure.systems import Lorenz96
 
 
@@ -74,11 +73,11 @@ def kernel() -> None:
 
 def prediction() -> None:
     """The closure against the Monte-Carlo ensemble whose information loss is as small."""
-    model, generator = statclosure.load("l96_homogeneous"), torch.Generator().manual_seed(1)
+    model = statclosure.load("l96_homogeneous")
     system, resolved = model.system, {"mode": model.modes}
-    design = RandomDesign(training=1024, validation=1, test=6, duration=2.5).scenarios(system, 1)
-    design = design.isel(site=0)
-    batch, cases = (design.isel(scenario=design["split"] == x) for x in ("training", "test"))
+    design = statclosure.RandomDesign(1024, 1, 6, duration=2.5, interval=0.05, forcing_change=2.0)
+    table = design.scenarios(system, model.equilibrium, seed=1).isel(site=0)
+    batch, cases = (table.isel(scenario=table["split"] == x) for x in ("training", "test"))
     truth = statclosure.monte_carlo(system, **inputs_of(cases), members=2**19, step=0.025, seed=2)
 
     def loss(estimate: xr.Dataset) -> float:
@@ -91,20 +90,17 @@ def prediction() -> None:
         return float((signal + (error**2).sum("mode") / 2).mean())
 
     # Monte Carlo gets its equilibrium sample for free, and the longest step that keeps its skill.
-    equilibrium, sample = sample_equilibrium(
-        system, members=2**19, spin_up=15.0, step=0.05, generator=generator
+    sample = EquilibriumSample.draw(
+        system, model.equilibrium, 2**19, step=0.05, spin_up=15.0, seed=1
     )
-    inputs = inputs_of(cases)
-    times = inputs.pop("time").values
-    scenarios = as_scenarios(system, times, **inputs)
+    scenarios, times = scenarios_of(cases, system)
 
     def monte_carlo(members: int) -> xr.Dataset:
-        counts = [members] * len(scenarios)
-        return run_scenarios(system, equilibrium, sample, scenarios, times, counts, 0.05, seed=3)
+        return run_scenarios(sample, scenarios, times, members, seed=3)
 
     # The truth's own noise is left in the closure's loss, which favours Monte Carlo.
     closure_loss = loss(model.predict(**inputs_of(cases)))
-    members = min(len(sample), math.ceil(4096 * loss(monte_carlo(4096)) / closure_loss))
+    members = min(len(sample.states), math.ceil(4096 * loss(monte_carlo(4096)) / closure_loss))
     ours, theirs = fastest(
         lambda: model.predict(**inputs_of(batch)), lambda: monte_carlo(members), repeats=3
     )

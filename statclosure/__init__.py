@@ -8,20 +8,29 @@ from statclosure.errors import DivergenceError, ExtrapolationWarning, InputError
 if TYPE_CHECKING:
     from statclosure import systems
     from statclosure.closures.loading import load
+    from statclosure.closures.response.history import HistoryClosure
     from statclosure.closures.response.model import ResponseClosure
     from statclosure.closures.training import fit
+    from statclosure.data.designs import GridDesign, RandomDesign
     from statclosure.data.monte_carlo import monte_carlo
     from statclosure.data.response_data import ResponseData
+    from statclosure.data.response_files import ResponseFiles
     from statclosure.data.statistics import read_statistics
+    from statclosure.report.assessment import evaluate
     from statclosure.solvers.integration import integrate
 
 __all__ = [
     "DivergenceError",
     "ExtrapolationWarning",
+    "GridDesign",
+    "HistoryClosure",
     "InputError",
+    "RandomDesign",
     "ResponseClosure",
     "ResponseData",
+    "ResponseFiles",
     "StatclosureError",
+    "evaluate",
     "fit",
     "integrate",
     "load",
@@ -32,8 +41,13 @@ __all__ = [
 
 # Imported on first use, so that `statclosure --help` does not wait for torch.
 _HOMES = {
+    "GridDesign": "data.designs",
+    "HistoryClosure": "closures.response.history",
+    "RandomDesign": "data.designs",
     "ResponseClosure": "closures.response.model",
     "ResponseData": "data.response_data",
+    "ResponseFiles": "data.response_files",
+    "evaluate": "report.assessment",
     "fit": "closures.training",
     "integrate": "solvers.integration",
     "load": "closures.loading",

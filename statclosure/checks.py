@@ -20,8 +20,8 @@ def as_numbers(value: Any, name: str, dims: Sequence[str] | None = None) -> NDAr
         value = value.detach().cpu()
     try:
         given = np.asarray(value)
-        if value is None or given.dtype.kind in "cmM":
-            raise TypeError(f"got {given.dtype if value is not None else None}")
+        if value is None or given.dtype.kind in "bcmMUS":
+            raise TypeError(f"got {value!r}" if given.ndim == 0 else f"got {given.dtype.name}")
         numbers = given.astype(np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must hold real numbers ({error}).") from error
@@ -53,7 +53,7 @@ def as_times(value: Any, name: str = "time") -> NDArray[np.float64]:
 def as_count(value: Any, name: str, *, minimum: int = 1) -> int:
     """`value` as a whole number; 1e4 counts as one."""
     number = as_numbers(value, name)
-    if isinstance(value, bool) or number.ndim or number % 1 or number < minimum:
+    if number.ndim or number % 1 or number < minimum:
         raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
     return int(value) if isinstance(value, int | np.integer) else int(number)
 

@@ -34,12 +34,13 @@ def bundled():
 
 @pytest.fixture
 def small_data():
-    design = RandomDesign(training=16, validation=4, test=4, duration=1.0)
+    design = RandomDesign(training=16, validation=4, test=4, duration=1.0, interval=0.05)
     return statclosure.ResponseData(
         statclosure.systems.Lorenz96(),
         design,
         members=512,
         test_members=512,
+        step=0.025,
         spin_up=8.0,
         batch_size=8,
     )

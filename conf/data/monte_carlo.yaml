@@ -1,19 +1,21 @@
+# A null is chosen from the system itself, by a pilot run.
 _target_: statclosure.ResponseData
 design:
-  _target_: statclosure.data.designs.RandomDesign
+  _target_: statclosure.RandomDesign
   training: 320
   validation: 32
   test: 12
-  duration: 6.0
-  interval: 0.05
-  forcing_change: 2.0
-  damping_change: 0.2
+  duration: null
+  interval: null
+  forcing_change: null
+  damping_change: null
+  wavenumbers: []
   mean_scale: [0.0, 2.0]
   variance_scale: [0.5, 1.5]
 members: 12288
 test_members: 131072
-step: 0.025
-spin_up: 20.0
+step: null
+spin_up: null
 seed: 0
 cache: null
 batch_size: 64

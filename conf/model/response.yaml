@@ -1,9 +1,11 @@
+# A null is chosen from the data.
 _target_: statclosure.ResponseClosure.from_data
-modes: ???
-mean_modes: [0]
+modes: null
+mean_modes: null
+step: null
 hidden: 40
-step: 0.05
-relaxation: 1.0
-training_members: null
+relaxation: null
+training_members: null  # null trains through exact moments
 learning_rate: 0.02
+weight_decay: 0.0
 seed: ${seed}

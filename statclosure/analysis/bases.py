@@ -61,3 +61,10 @@ def empirical_orthogonal_functions(covariance: Float[Tensor, "site site"]) -> Ba
     """The eigenvectors by falling variance, each with its largest entry positive."""
     patterns = torch.linalg.eigh(covariance).eigenvectors.flip(-1)
     return eof_basis(patterns * patterns.gather(0, patterns.abs().argmax(0, keepdim=True)).sign())
+
+
+def project(field: Float[Tensor, "*batch site"], patterns: Float[Tensor, "pattern site"]) -> Tensor:
+    """The coefficients of orthogonal patterns in a field, which may be uniform with one site."""
+    patterns = patterns.to(field)
+    duals = patterns / patterns.square().sum(dim=-1, keepdim=True)
+    return field * duals.sum(dim=-1) if field.shape[-1] == 1 else field @ duals.T

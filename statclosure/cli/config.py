@@ -58,7 +58,8 @@ def build(settings: DictConfig, group: str, *arguments: Any) -> Any:
         if isinstance(cause, StatclosureError | OSError):
             raise cause from None
         if isinstance(cause, TypeError | ValueError | ImportError):
-            raise InputError(f"The settings of {group} cannot be used: {cause}") from error
+            reason = " ".join(str(cause).split())
+            raise InputError(f"The settings of {group} cannot be used: {reason}") from error
         raise
 
 

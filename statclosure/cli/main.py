@@ -43,6 +43,7 @@ def _run(arguments: list[str]) -> None:
 def _run_command(command: str, arguments: list[str]) -> None:
     from statclosure.checks import require_choice
     from statclosure.cli import config
+    from statclosure.cli.own_system import with_own_system
 
     require_choice(command, usage.COMMANDS, "command")
     flags = {each for each in arguments if each.startswith("-")}
@@ -56,7 +57,7 @@ def _run_command(command: str, arguments: list[str]) -> None:
     sweep = bool(flags & set(_SWEEP))
     if sweep and command != "train":
         raise InputError("Only train runs sweeps. For many scenarios, give a netCDF file of them.")
-    overrides = [config.quote_path(word) for word in words]
+    overrides = [config.quote_path(word) for word in with_own_system(command, words)]
     settings = config.compose(command, overrides, sweep=sweep)
     if flags & set(_SHOW):
         print(config.as_yaml(settings), end="")

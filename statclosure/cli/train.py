@@ -10,18 +10,19 @@ from omegaconf import DictConfig, OmegaConf
 
 from statclosure.checks import as_count
 from statclosure.cli import config
-from statclosure.cli.evaluate import announce, assess
+from statclosure.cli.evaluate import announce
 from statclosure.cli.outputs import claimed, first_free, require_no_results, write_metrics
 from statclosure.cli.tracking import Tracker, check_mode, tracked
-from statclosure.closures.closure import Closure
+from statclosure.closures.response.base import ResponseModel
 from statclosure.closures.training import RESUME_FILE, fit, make_trainer
 from statclosure.data.netcdf import write_netcdf
 from statclosure.errors import InputError
 from statclosure.files import write_text
+from statclosure.report.assessment import assess
 
 FAILURE_FILE = "FAILED.txt"
 # Settings that may change between an interrupted run and its continuation.
-_INCIDENTAL = ("out", "logger", "save_every")
+_INCIDENTAL = ("out", "logger", "save_every", "baselines")
 
 
 def run(settings: DictConfig) -> None:
@@ -33,7 +34,7 @@ def run(settings: DictConfig) -> None:
         train(model, data, settings, folder, tracker)
 
 
-def prepare(settings: DictConfig) -> tuple[Closure, Any]:
+def prepare(settings: DictConfig) -> tuple[ResponseModel, Any]:
     """The untrained model and its data. What can be checked without a simulation comes first."""
     check_mode(config.as_plain(settings.logger))
     as_count(settings.save_every, "save_every")
@@ -57,22 +58,25 @@ def job(settings: DictConfig, folder: Path) -> Iterator[Tracker]:
             raise
 
 
-def train(model: Closure, data: Any, settings: DictConfig, folder: Path, tracker: Tracker) -> None:
+def train(
+    model: ResponseModel, data: Any, settings: DictConfig, folder: Path, tracker: Tracker
+) -> None:
     """Fit the model, or go on fitting it, and write the results."""
     if (folder / RESUME_FILE).exists():
         print(f"Resuming from {folder / RESUME_FILE}")
     options = config.as_plain(settings.trainer) | {"logger": tracker.logger}
     history = fit(model, data, folder=folder, save_every=settings.save_every, **options)
     model.save(folder / "model.ckpt")
-    held_out = data.split("test")
+    held_out = data.split("test").drop_dims("member", errors="ignore")
     write_netcdf(held_out, folder / "held_out.nc")
     metrics, report = assess(
         model,
         held_out,
         history,
-        title=f"{settings.name}: response closure",
+        title=f"{settings.name}: a closure of {model.system.name}",
         source="that were kept out of training",
         settings=config.as_yaml(settings),
+        baselines=settings.baselines,
     )
     losses = history.get("validation_loss", pd.Series()).dropna()
     metrics["validation_loss"] = losses.iloc[-1] if len(losses) else None

@@ -10,6 +10,8 @@ COMMANDS = {
         (
             "train out=runs/demo",
             "train model.hidden=64 trainer.max_epochs=200 logger.mode=online",
+            "train experiment=l96_published data.path=published/",
+            "train system=my_system.yaml",
             "train -m seed=1,2,3 out=runs/seeds",
         ),
     ),
@@ -25,6 +27,11 @@ COMMANDS = {
         "Score a closure against reference statistics, and write a report.",
         "evaluate [checkpoint=FILE_OR_NAME] reference=FILE [out=DIR]",
         ("evaluate checkpoint=l96_homogeneous reference=l96_nt1_peri_F8df1.mat out=runs/periodic",),
+    ),
+    "analyze": (
+        "Run an analysis. inverse: find the forcing that gives a response.",
+        "analyze analysis=NAME [input=FILE] [out=DIR] [KEY=VALUE ...]",
+        ("analyze analysis=inverse checkpoint=l96_homogeneous input=wanted.csv out=runs/inverse",),
     ),
     "simulate": (
         "Run a full system, for trajectories or for Monte-Carlo statistics.",

@@ -1,8 +1,11 @@
 """What every closure family has in common."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, ClassVar
 
 import lightning
+import torch
 
 from statclosure.closures.checkpoint import family_of, stamp, write_checkpoint
 from statclosure.errors import InputError
@@ -13,6 +16,7 @@ class Closure(lightning.LightningModule):
     """A model that its hyperparameters, all plain values, and its weights describe completely."""
 
     family: ClassVar[str]
+    training_threads: ClassVar[int | None] = None
 
     def save(self, path: PathLike) -> None:
         """Write a checkpoint for `statclosure.load`."""
@@ -30,3 +34,11 @@ class Closure(lightning.LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if (family := family_of(checkpoint)) != self.family:
             raise InputError(f"This checkpoint holds a {family} model, not a {self.family} model.")
+
+
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Draw first weights from `seed`, and leave the user's random stream as it was."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        yield

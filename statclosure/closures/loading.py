@@ -6,12 +6,15 @@ from typing import Any
 from statclosure.checks import suggest
 from statclosure.closures.checkpoint import family_of, read_checkpoint
 from statclosure.closures.closure import Closure
+from statclosure.closures.response.history import HistoryClosure
 from statclosure.closures.response.model import ResponseClosure
 from statclosure.errors import InputError
 from statclosure.files import PathLike, existing_file, naming
 
 # A checkpoint only picks from this table. It never names something to import or call.
-_FAMILIES: dict[str, type[Closure]] = {each.family: each for each in (ResponseClosure,)}
+_FAMILIES: dict[str, type[Closure]] = {
+    each.family: each for each in (ResponseClosure, HistoryClosure)
+}
 _BUNDLED = Path(__file__).parents[1] / "bundled"
 
 

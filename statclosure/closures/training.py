@@ -11,6 +11,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 import pandas as pd
+import torch
 from lightning import Callback, LightningDataModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
@@ -61,7 +62,7 @@ def fit(
         if resume.exists():
             with naming(resume):
                 family_of(read_checkpoint(resume))
-        with _plain_exceptions():
+        with _plain_exceptions(), _threads(model.training_threads):
             trainer.fit(model, datamodule=data, ckpt_path=resume if resume.exists() else None)
         model.eval()
         return pd.read_csv(log) if log.exists() else pd.DataFrame()
@@ -107,6 +108,16 @@ class _WholeFiles(TorchCheckpointIO):
     def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
         with naming(path):
             return read_checkpoint(Path(path))
+
+
+@contextmanager
+def _threads(count: int | None) -> Iterator[None]:
+    usual = torch.get_num_threads()
+    torch.set_num_threads(count or usual)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(usual)
 
 
 @contextmanager

@@ -1,22 +1,33 @@
 """Which scenarios to simulate for training and for testing."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from statclosure.checks import as_count, as_numbers, as_positive, require_memory
+from statclosure.data.equilibrium import Equilibrium
+from statclosure.data.perturbations import TEST_KINDS, Perturbations
 from statclosure.data.scenarios import DIMS
 from statclosure.errors import InputError
+from statclosure.solvers.time_scales import estimate_time_scales
 from statclosure.systems import QuadraticSystem
 
-Signal = NDArray[np.float64]
+SPLITS = ("training", "validation", "test")
 
-# Frequencies are set by the number of cycles in a run, so that a design suits any unit of time.
-_FEWEST_CYCLES, _MOST_CYCLES = 0.2, 12.0
-_TEST_KINDS = ("step", "ramp", "oscillation", "perturbed start", "pulse", "damping")
+
+class _Row(NamedTuple):
+    """One scenario. Forcing and damping are changes, which broadcast to (time, site)."""
+
+    split: str
+    name: str
+    forcing: Any
+    damping: Any
+    mean_scale: float
+    variance_scale: float
 
 
 @dataclass(frozen=True)
@@ -25,86 +36,121 @@ class RandomDesign:
 
     Args:
         training, validation, test: the number of scenarios of each.
-        duration, interval: the length of a run, and the time between its outputs.
-        forcing_change, damping_change: the largest departure from the system's own value.
+        interval: the time between outputs; by default from a pilot run.
+        duration: the length of a run; by default 120 intervals.
+        forcing_change: the largest change, as a number or by site; by default, what would shift
+            the mean by half a standard deviation against dissipation alone.
+        damping_change: the largest uniform change; by default a fifth of the dissipation.
+        wavenumbers: waves in the forcing and damping of a homogeneous system. They reach
+            `forcing_change` each, and three times `damping_change` together.
         mean_scale, variance_scale: the ranges of the perturbed starts.
     """
 
     training: int = 320
     validation: int = 32
     test: int = 12
-    duration: float = 6.0
-    interval: float = 0.05
-    forcing_change: float = 2.0
-    damping_change: float = 0.2
+    duration: float | None = None
+    interval: float | None = None
+    forcing_change: Any = None
+    damping_change: float | None = None
+    wavenumbers: Sequence[int] = ()
     mean_scale: Sequence[float] = (0.0, 2.0)
     variance_scale: Sequence[float] = (0.5, 1.5)
 
-    def scenarios(self, system: QuadraticSystem, seed: int) -> xr.Dataset:
-        splits = ("training", "validation", "test")
-        counts = [as_count(getattr(self, split), split) for split in splits]
+    def scenarios(self, system: QuadraticSystem, equilibrium: Equilibrium, seed: int) -> xr.Dataset:
+        counts = [as_count(getattr(self, split), split) for split in SPLITS]
         for name in ("mean_scale", "variance_scale"):
             if as_numbers(getattr(self, name), name).shape != (2,):
                 raise InputError(f"{name} must be a range, such as [0.5, 1.5].")
-        interval = as_positive(self.interval, "interval")
-        steps = max(1, round(as_positive(self.duration, "duration") / interval))
-        require_memory(
-            64 * sum(counts) * steps * system.size, f"{sum(counts):,} scenarios of {steps:,} times"
+        interval = estimate_time_scales(system).interval if self.interval is None else self.interval
+        time = _times(self.duration, interval, sum(counts) * system.size)
+        changes = Perturbations(
+            system, equilibrium, time, self.forcing_change, self.damping_change, self.wavenumbers
         )
-        phase, rows = np.linspace(0.0, 1.0, steps + 1), {}
-        for stream, (split, count) in enumerate(zip(splits, counts, strict=True)):
+        low, high = np.transpose(
+            [self.mean_scale if changes.scales_mean else (1, 1), self.variance_scale]
+        )
+        rows = []
+        for stream, (split, count) in enumerate(zip(SPLITS, counts, strict=True)):
             for index in range(count):
                 random = np.random.default_rng([seed, stream, index])
-                kind = _TEST_KINDS[index % len(_TEST_KINDS)] if split == "test" else split
-                number = index // len(_TEST_KINDS) if split == "test" else index
-                draw = self._plain if split == "test" else self._random
-                rows[f"{kind} {number + 1}"] = draw(kind, phase, random)
-        forcing, damping, mean_scale, variance_scale = map(
-            np.array, zip(*rows.values(), strict=True)
+                if split == "test":
+                    number, place = divmod(index, len(TEST_KINDS))
+                    kind, forcing, damping = changes.plain(TEST_KINDS[place], random)
+                    name, is_scaled = f"{kind} {number + 1}", kind == "perturbed start"
+                else:
+                    forcing, damping = changes.random(random)
+                    name, is_scaled = f"{split} {index + 1}", random.random() < 1 / 2
+                # Arcsine draws are dense at the ends of a range, where a fit is hardest to pin.
+                start = low + (high - low) * random.beta(0.5, 0.5, size=2) if is_scaled else (1, 1)
+                rows.append(_Row(split, name, forcing, damping, *start))
+        return _as_dataset(system, time, rows)
+
+
+@dataclass(frozen=True)
+class GridDesign:
+    """Qi and Harlim's scenarios (Section 4.1): every pair of scales under every steady change.
+
+    Validation and test scenarios draw other scales from the same range.
+
+    Args:
+        scales: the values of both mean_scale and variance_scale.
+        forcing_changes: uniform changes, used if there are no wavenumbers.
+        wavenumbers: each gives a sine in the forcing and one in the damping, in all combinations.
+    """
+
+    scales: Sequence[float] = (0.5, 0.7, 0.9, 1.1, 1.3, 1.5)
+    forcing_changes: Sequence[float] = (-1.0, -0.5, 0.0, 0.5, 1.0)
+    wavenumbers: Sequence[int] = ()
+    forcing_wave: float = 1.5
+    damping_wave: float = 0.5
+    validation: int = 5
+    test: int = 10
+    duration: float = 2.0
+    interval: float = 0.01
+
+    def scenarios(self, system: QuadraticSystem, equilibrium: Equilibrium, seed: int) -> xr.Dataset:
+        changes: list[tuple[Any, Any]] = [(change, 0.0) for change in self.forcing_changes]
+        if self.wavenumbers:
+            angle = 2 * np.pi * np.arange(system.size) / system.size
+            waves = np.sin(np.outer([0, *self.wavenumbers], angle))
+            changes = list(product(self.forcing_wave * waves, self.damping_wave * waves))
+        grid = product(changes, self.scales, self.scales)
+        rows = [
+            _Row("training", f"training {i + 1}", *x, *start) for i, (x, *start) in enumerate(grid)
+        ]
+        random = np.random.default_rng(seed)
+        for split in SPLITS[1:]:
+            for index in range(as_count(getattr(self, split), split)):
+                start = random.uniform(min(self.scales), max(self.scales), size=2)
+                rows.append(
+                    _Row(split, f"{split} {index + 1}", *changes[-index % len(changes)], *start)
+                )
+        return _as_dataset(
+            system, _times(self.duration, self.interval, len(rows) * system.size), rows
         )
-        own_forcing, own_damping = (driver.detach().numpy() for driver in system.drivers())
-        return xr.Dataset(
-            {
-                "forcing": (DIMS, own_forcing + self.forcing_change * forcing[..., None]),
-                "damping": (DIMS, own_damping + self.damping_change * damping[..., None]),
-                "mean_scale": ("scenario", mean_scale),
-                "variance_scale": ("scenario", variance_scale),
-            },
-            {
-                "scenario": list(rows),
-                "time": interval * np.arange(steps + 1),
-                "split": ("scenario", np.repeat(splits, counts)),
-            },
-        )
-
-    def _random(self, kind: str, phase: Signal, random: np.random.Generator) -> tuple:
-        forcing = random_signal(phase, random)
-        damping = random_signal(phase, random) * (random.random() < 1 / 3)
-        start = self._start(random) if random.random() < 1 / 2 else (1.0, 1.0)
-        return forcing, damping, *start
-
-    def _plain(self, kind: str, phase: Signal, random: np.random.Generator) -> tuple:
-        size = random.choice([-1, 1]) * random.uniform(0.25, 0.65)
-        onset, still = random.uniform(0.1, 0.3), np.zeros_like(phase)
-        shapes = {
-            "step": np.ones_like(phase),
-            "ramp": np.clip(phase / (2.5 * onset), 0, 1),
-            "oscillation": np.sin(2 * np.pi * random.uniform(1, 5) * phase),
-            "pulse": (onset < phase) & (phase < 2 * onset),
-        }
-        start = self._start(random) if kind == "perturbed start" else (1.0, 1.0)
-        return size * shapes.get(kind, still), still + size * (kind == "damping"), *start
-
-    def _start(self, random: np.random.Generator) -> tuple[float, float]:
-        # Arcsine draws are dense at the ends of a range, where a fit is hardest to pin down.
-        low, high = np.transpose([self.mean_scale, self.variance_scale])
-        return tuple(low + (high - low) * random.beta(0.5, 0.5, size=2))
 
 
-def random_signal(phase: Signal, random: np.random.Generator) -> Signal:
-    """An offset, three sinusoids and a jump, in random shares, within ±1."""
-    cycles = np.exp(random.uniform(np.log(_FEWEST_CYCLES), np.log(_MOST_CYCLES), size=(3, 1)))
-    waves = np.sin(2 * np.pi * (cycles * phase + random.random((3, 1))))
-    parts = np.vstack([np.ones_like(phase), waves, phase > random.random()])
-    signal = (random.choice([-1, 1], size=5) * random.dirichlet([0.8, 0.4, 0.4, 0.4, 0.4])) @ parts
-    return random.uniform(0.3, 1.0) * signal / np.abs(signal).max()
+def _times(duration: float | None, interval: float, values_per_time: int) -> np.ndarray:
+    interval = as_positive(interval, "interval")
+    steps = 120 if duration is None else max(1, round(as_positive(duration, "duration") / interval))
+    require_memory(64 * values_per_time * steps, f"This many scenarios of {steps:,} times")
+    return interval * np.arange(steps + 1)
+
+
+def _as_dataset(system: QuadraticSystem, time: np.ndarray, rows: Iterable[_Row]) -> xr.Dataset:
+    split, names, *changes, mean_scale, variance_scale = zip(*rows, strict=True)
+    still = np.zeros((len(time), system.size))
+    forcing, damping = (
+        np.stack([still + own.detach().numpy() + change for change in column])
+        for own, column in zip(system.drivers(), changes, strict=True)
+    )
+    return xr.Dataset(
+        {
+            "forcing": (DIMS, forcing),
+            "damping": (DIMS, damping),
+            "mean_scale": ("scenario", np.array(mean_scale, dtype=float)),
+            "variance_scale": ("scenario", np.array(variance_scale, dtype=float)),
+        },
+        {"scenario": list(names), "time": time, "split": ("scenario", list(split))},
+    )

@@ -22,7 +22,21 @@ def read_scenarios(path: PathLike) -> dict[str, Any]:
     path = existing_file(path)
     if is_matlab(path):
         return inputs_of(read_statistics(path))
-    return inputs_of(_from_netcdf(path) if is_netcdf(path) else _from_table(path))
+    return inputs_of(
+        _from_netcdf(path) if is_netcdf(path) else _from_table(path, ("forcing",), ("damping",))
+    )
+
+
+def read_response(path: PathLike) -> xr.Dataset:
+    """A wanted or observed response: statistics, or a table of the mean or the energy."""
+    path = existing_file(path)
+    if is_matlab(path):
+        return read_statistics(path)
+    if not is_netcdf(path):
+        return _from_table(path, (), ("mean", "energy", "forcing", "damping"))
+    dataset = read_netcdf(path)
+    with naming(path):
+        return check_layout(dataset)
 
 
 def _from_netcdf(path: Path) -> xr.Dataset:
@@ -37,8 +51,8 @@ def _from_netcdf(path: Path) -> xr.Dataset:
         )
 
 
-def _from_table(path: Path) -> xr.Dataset:
-    table = read_table(path, required=("time", "forcing"), optional=("damping",))
+def _from_table(path: Path, required: tuple[str, ...], optional: tuple[str, ...]) -> xr.Dataset:
+    table = read_table(path, required=("time", *required), optional=optional)
     columns = dict(table.columns)
     time = columns.pop("time")
     if (stalls := np.flatnonzero(np.diff(time) <= 0) + 1).size:
@@ -52,7 +66,7 @@ def _from_table(path: Path) -> xr.Dataset:
             f"{path}: time must increase, but {time[row]:g} at line {table.lines[row]} follows "
             f"{time[row - 1]:g}. {advice}"
         )
-    _warn_of_unused(path, table.other, known=("damping",))
+    _warn_of_unused(path, table.other, known=optional)
     return xr.Dataset({name: ("time", values) for name, values in columns.items()}, {"time": time})
 
 

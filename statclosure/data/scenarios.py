@@ -1,6 +1,6 @@
 """What is done to a system: forcing and damping over time, and a perturbed start."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
 
@@ -53,6 +53,19 @@ class Scenarios:
 def inputs_of(dataset: xr.Dataset) -> dict[str, Any]:
     """The arguments of `predict` or `monte_carlo` that a dataset holds."""
     return {name: dataset[name] for name in ("time", *INPUTS) if name in dataset.variables}
+
+
+def scenarios_of(
+    statistics: xr.Dataset, system: QuadraticSystem
+) -> tuple[Scenarios, NDArray[np.float64]]:
+    """The scenarios of response statistics, which start at their first time, and those times."""
+    inputs = inputs_of(statistics)
+    time = as_times(inputs.pop("time"))
+    each = xr.ones_like(statistics["scenario"], float).assign_coords(
+        scenario=statistics["scenario"]
+    )
+    inputs["mean_scale"] = inputs.get("mean_scale", 1.0) * each
+    return replace(as_scenarios(system, time, **inputs), start=time[0]), time
 
 
 def as_scenarios(

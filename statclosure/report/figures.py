@@ -12,6 +12,7 @@ from statclosure.report.page import Picture
 TRUTH: dict[str, Any] = {"color": "#1d2733", "linewidth": 1.1}
 BAND: dict[str, Any] = {"color": "#9fb0c3", "alpha": 0.6, "linewidth": 0}
 CLOSURE: dict[str, Any] = {"color": "#e4572e", "linewidth": 1.7, "linestyle": (0, (3, 1.6))}
+DRIVER: dict[str, Any] = {"color": "#2a6fb0"}
 GUIDE: dict[str, Any] = {"color": "#8a97a6", "linewidth": 0.8, "linestyle": ":"}
 
 
@@ -27,7 +28,7 @@ def panels(rows: int, columns: int, *, height: float, **sharing: Any) -> tuple[F
 
 def legend(figure: Figure, axes: Axes) -> None:
     handles, labels = axes.get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside lower center", ncols=5, frameon=False)
+    figure.legend(handles, labels, loc="outside lower center", ncols=6, frameon=False, fontsize=9)
 
 
 def plain(text: object) -> str:

@@ -3,5 +3,6 @@
 from statclosure.systems.lorenz96 import Lorenz96
 from statclosure.systems.quadratic import QuadraticSystem
 from statclosure.systems.schedule import Schedule
+from statclosure.systems.triad import Triad
 
-__all__ = ["Lorenz96", "QuadraticSystem", "Schedule"]
+__all__ = ["Lorenz96", "QuadraticSystem", "Schedule", "Triad"]

@@ -21,6 +21,7 @@ TINY = (
     "data.spin_up=5",
     "data.batch_size=4",
     "trainer.max_epochs=3",
+    "baselines=false",
 )
 
 
@@ -39,7 +40,7 @@ def tiny():
 def trained(tmp_path_factory, tiny):
     """The folder of one finished run, tracked offline. Tests must not change it."""
     folder = tmp_path_factory.mktemp("runs") / "première run"
-    main([*tiny, "model.modes=[7,8,9]", "logger.tags=[a,b]", f"out={folder}"])
+    main([*tiny, "model.modes=[7,8,9]", "logger.tags=[a,b]", "baselines=true", f"out={folder}"])
     return folder
 
 
@@ -144,8 +145,9 @@ def open_report():
     def open_report(folder):
         page = _browse(browser, Path(folder, "report.html").resolve().as_uri())
         metrics = json.loads(Path(folder, "metrics.json").read_text())
-        expected = {"all together": metrics} | metrics["scenarios"]
-        assert page.errors == {name: _cells(errors) for name, errors in expected.items()}
+        if "scenarios" in metrics:
+            expected = {"all together": metrics} | metrics["scenarios"]
+            assert page.errors == {name: _cells(errors) for name, errors in expected.items()}
         return page
 
     return open_report
@@ -163,7 +165,10 @@ def _browse(executable, address):
         tab.goto(address)
         widths = dict(tab.eval_on_selector_all("img", "x => x.map(e => [e.alt, e.naturalWidth])"))
         tags = tab.eval_on_selector_all("body *", "x => x.map(e => e.localName)")
-        rows = [row.locator("td").all_inner_texts() for row in tab.locator("tbody tr").all()]
+        rows = [
+            row.locator("td").all_inner_texts()
+            for row in tab.locator("table").first.locator("tbody tr").all()
+        ]
         text = tab.inner_text("body")
         browser.close()
     assert faults == []
@@ -180,6 +185,6 @@ def _cells(errors):
         percent(f"{key}_error") + f" ({percent(key + '_noise')})"
         if f"{key}_noise" in errors
         else percent(f"{key}_error")
-        for key in ("mean_response", "energy_response", "variance_rms")
+        for key in ("mean_response", "whole_mean_response", "energy_response", "variance_rms")
         if f"{key}_error" in errors
     ]

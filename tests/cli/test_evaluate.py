@@ -14,7 +14,12 @@ def metrics_in(folder):
 
 def test_the_training_report(open_report, trained):
     page = open_report(trained)
-    assert page.pictures == ["Truth against prediction", "Variance spectrum", "Learning curves"]
+    assert page.pictures == [
+        "Truth against prediction",
+        "Variance spectrum",
+        "The mean by each method",
+        "Learning curves",
+    ]
     assert len(page.errors) == 5
 
 
@@ -41,7 +46,7 @@ def test_simulated_statistics_are_a_reference(run, bundled):
 def test_a_published_file_is_a_reference(run, open_report, reference_data):
     run("evaluate", f"reference={reference_data}/lorenz96/l96_nt1_peri_F8df1.mat", "out=scores")
     assert metrics_in("scores")["mean_response_error"] < 0.05
-    assert "does not state its sampling error" in open_report("scores").text
+    assert "gives no sampling error" in open_report("scores").text
 
 
 def test_labels_stay_text_in_the_report(run, open_report, trained):

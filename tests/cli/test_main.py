@@ -1,9 +1,11 @@
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 import yaml
 
+from statclosure import InputError
 from statclosure.cli import config, usage
 
 
@@ -32,6 +34,7 @@ def test_help_shows_every_option_and_examples_that_compose(run, command):
     assert text == run("help", command).out
     for option in set(config.compose(command, [])) - {"name"}:
         assert f"  {option}:" in text
+    Path("my_system.yaml").write_text("linear: [[-1]]")
     for example in usage.COMMANDS[command][2]:
         assert yaml.safe_load(run(*example.split(), "--cfg").out)
 
@@ -42,10 +45,17 @@ def test_help_shows_every_option_and_examples_that_compose(run, command):
 def test_every_config_composes_and_builds(group, choice):
     from statclosure.closures.training import make_trainer
 
-    settings = config.compose("train", [f"{group}={choice}"])
-    system = config.build(settings, "system")
-    assert config.build(settings, "data", system).system is system
-    assert make_trainer(**settings.trainer).max_epochs == settings.trainer.max_epochs
+    command = "analyze" if group == "analysis" else "train"
+    settings = config.compose(command, [f"{group}={choice}"])
+    if command == "analyze":
+        assert settings.analysis.name == choice
+    elif choice == "own" or "path" in settings.data:  # These wait for the user's file.
+        with pytest.raises(InputError, match=r"Give `linear`|data\.path="):
+            config.build(settings, "data", config.build(settings, "system"))
+    else:
+        system = config.build(settings, "system")
+        assert config.build(settings, "data", system).system is system
+        assert make_trainer(**settings.trainer).max_epochs == settings.trainer.max_epochs
 
 
 def test_cfg_prints_resolved_settings_and_runs_nothing(run, tmp_path):
@@ -68,7 +78,7 @@ def test_a_path_means_what_the_shell_means(run, path):
     ("words", "advice"),
     [
         ("predcit", "Did you mean predict?"),
-        ("train experiment=l96_homogenous", "Did you mean l96_homogeneous?"),
+        ("train experiment=l96_homogenous", "Did you mean l96_homogeneous"),
         ("train -m logger=csv,wanbd", "Did you mean wandb?"),
         ("train experimnt=l96_homogeneous", "Did you mean experiment?"),
         ("train model.hiden=3", "Did you mean model.hidden"),
@@ -84,7 +94,7 @@ def test_a_path_means_what_the_shell_means(run, path):
         ("predict forcng=9", "Did you mean forcing?"),
         ("predict logger=csv", "predict has no option 'logger'"),
         ("predict -m forcing=8,9", "Only train runs sweeps"),
-        ("predict checkpoint=l96_homogenous", "Did you mean l96_homogeneous?"),
+        ("predict checkpoint=l96_homogenous", "Did you mean l96_homogeneous"),
         ("predict checkpoint=null", "A checkpoint is needed"),
         ("simulate system=lorenz69", "Did you mean lorenz96?"),
         ("simulate statistics=no", "statistics must be true or false"),

@@ -81,8 +81,9 @@ def test_splits_share_no_scenario_and_cover_the_design(small_data):
 
 def test_data_are_cached_by_their_settings(tmp_path, monkeypatch):
     calls = []
+    run = response_data.run_scenarios
     monkeypatch.setattr(
-        response_data, "monte_carlo", lambda *a, **k: calls.append(1) or monte_carlo(*a, **k)
+        response_data, "run_scenarios", lambda *a, **k: calls.append(1) or run(*a, **k)
     )
 
     def statistics(forcing=8.0, **options):

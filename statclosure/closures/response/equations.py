@@ -13,16 +13,16 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
+from statclosure.analysis.bases import project
+from statclosure.closures.response.physics import Physics
 from statclosure.data.equilibrium import Equilibrium
-from statclosure.errors import InputError
 from statclosure.systems import QuadraticSystem
 
 Slow = Float[Tensor, "*batch slow"]
 Drive = Float[Tensor, "*batch drive"]
 
-MOST_DIRECTIONS = 64
-# The change of damping that the network sees as one.
-_DAMPING_UNIT = 0.2
+# Per step, for a mean or an energy that would grow without its flux.
+_LEAST_DAMPING = 0.05
 
 
 class ReducedEquations(nn.Module):
@@ -34,11 +34,14 @@ class ReducedEquations(nn.Module):
     damping_patterns: Tensor
     fluctuation_patterns: Tensor
     membership: Tensor  # (direction, mode)
+    averaging: Tensor  # (direction, mode)
     drive_rate: Tensor  # (drive, slow)
     coupling: Tensor  # ((slow + drive) * slow, slow)
     feedback: Tensor  # (direction, direction, slow)
+    stress_patterns: Tensor  # (mean, direction, direction): the covariances that push the mean
     rotation: Tensor  # (direction, direction)
     stretching: Tensor  # (slow + drive, direction, direction)
+    equilibrium_growth: Tensor  # (mode,): of each variance, before the flux
     flux_mask: Tensor
 
     def __init__(
@@ -47,19 +50,25 @@ class ReducedEquations(nn.Module):
         equilibrium: Equilibrium,
         mean_modes: Sequence[int],
         modes: Sequence[int],
+        step: float,
     ) -> None:
         super().__init__()
         self.is_uniform = equilibrium.basis.is_fourier and list(mean_modes) == [0]
+        self.is_coupled = bool(modes) and not self.is_uniform
         self.equilibrium_energy = equilibrium.energy
-        physics = _Physics(system, equilibrium, mean_modes, modes)
+        physics = Physics(system, equilibrium, mean_modes, modes, step)
         self.energy_unit = physics.energy_unit
         self.slow_size, self.damping_size, _ = physics.sizes
         linear, bilinear = _coefficients(physics.slow_rate, sum(physics.sizes))
         slow = slice(self.slow_size)
         bilinear[slow] /= 2
+        linear[slow] = _stabilised(linear[slow], _LEAST_DAMPING / step)
         inputs = torch.eye(sum(physics.sizes) + 1).double()[:, :-1]
         operators = physics.fluctuation_operator(inputs)
         fluctuating = equilibrium.basis.select(modes)
+        averaging = fluctuating.membership() / fluctuating.membership().sum(dim=0)
+        feedback = physics.feedback()
+        stress = (feedback + feedback.transpose(0, 1)).permute(2, 0, 1)[:-1]
         tensors = {
             "equilibrium_mean": equilibrium.mean,
             "equilibrium_variance": equilibrium.variance[fluctuating.modes],
@@ -69,10 +78,15 @@ class ReducedEquations(nn.Module):
             "membership": fluctuating.membership(),
             "drive_rate": nn.functional.pad(linear[self.slow_size :], (0, 0, 0, 1)),
             "coupling": torch.cat([bilinear[:, slow], linear[None, slow]]).flatten(0, 1),
-            "feedback": physics.feedback(),
+            "feedback": feedback,
+            "stress_patterns": stress
+            / stress.norm(dim=(1, 2), keepdim=True).clamp_min(1e-9)
+            * len(feedback) ** 0.5,
             # At equilibrium the flux cancels all growth, and only a rotation is left.
             "rotation": (operators[-1] - operators[-1].T) / 2,
             "stretching": operators - operators[-1],
+            "equilibrium_growth": 2 * operators[-1].diagonal() @ averaging,
+            "averaging": averaging,
             "flux_mask": torch.ones(self.slow_size).double(),
         }
         tensors["flux_mask"][-1] = not (self.is_uniform and physics.energy_is_closed())
@@ -91,6 +105,14 @@ class ReducedEquations(nn.Module):
             dim=-1,
         ).to(self.coupling)
 
+    def variance_growth(self) -> Float[Tensor, "point mode"]:
+        """How a point changes each variance's rate of growth."""
+        return 2 * self.stretching.diagonal(dim1=1, dim2=2) @ self.averaging
+
+    def variance_feedback(self) -> Float[Tensor, "mode slow"]:
+        """How the variances alone, with no cross-covariance, push the mean."""
+        return (self.feedback.diagonal() @ self.membership).T
+
     def to_drive(self, forcing: Tensor, damping: Tensor) -> Drive:
         """Project changes of the forcing and damping, each of shape (..., site or 1)."""
         parts = [project(damping, self.damping_patterns), project(forcing, self.mean_patterns)]
@@ -104,96 +126,18 @@ class ReducedEquations(nn.Module):
         return self.to_slow((mean_scale[:, None] - 1) * mean, energy)
 
 
-def project(field: Float[Tensor, "*batch site"], patterns: Float[Tensor, "pattern site"]) -> Tensor:
-    """The coefficients of orthogonal patterns in a field, which may be uniform with one site."""
-    patterns = patterns.to(field)
-    duals = patterns / patterns.square().sum(dim=-1, keepdim=True)
-    return field * duals.sum(dim=-1) if field.shape[-1] == 1 else field @ duals.T
+def _stabilised(jacobian: Tensor, rate: float) -> Tensor:
+    """Add an effective damping where the mean or the energy is unstable, as in Lorenz-63.
 
-
-class _Physics:
-    """The same physics on the sites, where it can be read: polynomials of (slow, drive)."""
-
-    def __init__(
-        self,
-        system: QuadraticSystem,
-        equilibrium: Equilibrium,
-        mean_modes: Sequence[int],
-        modes: Sequence[int],
-    ) -> None:
-        self.system, self.equilibrium = system, equilibrium
-        means, fluctuations, everything = (
-            (equilibrium.variance_along(part).sqrt() * part.directions).T
-            for part in map(equilibrium.basis.select, (mean_modes, modes, equilibrium.basis.modes))
-        )
-        _check_patterns(means, fluctuations, everything)
-        self.mean_patterns, self.fluctuation_patterns, self.all_patterns = (
-            means,
-            fluctuations,
-            everything,
-        )
-        self.damping_patterns = torch.ones(1, system.size).double()
-        if equilibrium.basis.is_fourier:
-            self.damping_patterns = means / means.square().mean(dim=-1, keepdim=True).sqrt()
-        self.damping_patterns *= _DAMPING_UNIT
-        self.sizes = (len(means) + 1, len(self.damping_patterns), len(means))
-        # The scatter of energy among members, were the equilibrium Gaussian.
-        scatter = (everything @ equilibrium.mean).square() + everything.square().sum(
-            -1
-        ).square() / 2
-        self.energy_unit = float(scatter.sum().sqrt())
-
-    def fields(self, point: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        slow, damping, forcing = point.split(self.sizes, dim=-1)
-        own_forcing, own_damping = self.system.drivers()
-        return (
-            self.equilibrium.mean + slow[..., :-1] @ self.mean_patterns,
-            self.equilibrium.energy + slow[..., -1] * self.energy_unit,
-            own_forcing + forcing @ self.mean_patterns,
-            own_damping + damping @ self.damping_patterns,
-        )
-
-    def slow_rate(self, point: Tensor) -> Slow:
-        mean, energy, forcing, damping = self.fields(point)
-        mean_rate = project(self.system.tendency(mean, forcing, damping), self.mean_patterns)
-        # The total variance is taken to keep its equilibrium shape.
-        shape = self.all_patterns / self.all_patterns.norm()
-        growth = (shape * self.system.linear(shape)).sum() - damping @ shape.square().sum(dim=0)
-        work = (mean * (forcing + self.system.linear(mean) - damping * mean)).sum(dim=-1)
-        energy_rate = work + growth * (2 * energy - mean.square().sum(dim=-1))
-        return torch.cat([mean_rate, energy_rate[..., None] / self.energy_unit], dim=-1)
-
-    def fluctuation_operator(self, point: Tensor) -> Float[Tensor, "point direction direction"]:
-        """A(ū), acting on rows: dz/dt = z @ operator."""
-        mean, _, _, damping = (field[:, None] for field in self.fields(point))
-        waves, quadratic = self.fluctuation_patterns, self.system.quadratic
-        rate = quadratic(mean, waves) + quadratic(waves, mean) - damping * waves
-        return project(rate + self.system.linear(waves), waves)
-
-    def feedback(self) -> Float[Tensor, "direction direction slow"]:
-        waves = self.fluctuation_patterns
-        on_mean = project(self.system.quadratic(waves[:, None], waves), self.mean_patterns)
-        return nn.functional.pad(on_mean, (0, 1))
-
-    def energy_is_closed(self) -> bool:
-        """Whether B conserves energy and A damps all directions alike, as in Lorenz-96."""
-        generator = torch.Generator().manual_seed(0)
-        states = torch.randn(4, self.system.size, dtype=torch.float64, generator=generator)
-        rates = self.system.quadratic(states, states) + self.system.linear(states)
-        growth = (states * rates).sum(dim=-1) / states.square().sum(dim=-1)
-        return torch.allclose(growth, growth[0])
-
-
-def _check_patterns(means: Tensor, fluctuations: Tensor, everything: Tensor) -> None:
-    if not len(means):
-        raise InputError("mean_modes must name at least one mode.")
-    for name, patterns in (("mean_modes", means), ("modes", fluctuations)):
-        if len(patterns) > MOST_DIRECTIONS:
-            raise InputError(
-                f"{name} span {len(patterns)} directions; the limit is {MOST_DIRECTIONS}."
-            )
-        if (patterns.norm(dim=-1) < 1e-5 * everything.norm()).any():
-            raise InputError(f"One of the {name} has no variance at equilibrium; leave it out.")
+    It is a first guess at their flux, from which training can start without a blow-up.
+    """
+    jacobian = jacobian.clone()
+    for part in (slice(-1), slice(-1, None)):
+        block = jacobian[part, part]
+        if torch.linalg.eigvals(block).real.max() >= 0:
+            growth, directions = torch.linalg.eigh((block + block.T) / 2)
+            block -= directions * (growth + rate).clamp_min(0) @ directions.T
+    return jacobian
 
 
 def _coefficients(polynomial: Callable[[Tensor], Tensor], size: int) -> tuple[Tensor, Tensor]:

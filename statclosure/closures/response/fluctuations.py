@@ -4,7 +4,7 @@
 
 At equilibrium D cancels the growth in A and adds half the `relaxation` rate, and the noise makes
 up what that removes. So the equilibrium is a fixed point, and an ensemble forgets its sampling
-error. The learned flux changes D, which cannot make a variance negative.
+error. A closure changes D and adds to Σ², neither of which can make a variance negative.
 
 A step is half the relaxation, then the growth, then the other half.
 """
@@ -19,6 +19,7 @@ from torch import Tensor
 from statclosure.closures.response.equations import ReducedEquations, Slow
 
 ByMode = Float[Tensor, "batch mode"]
+Members = Float[Tensor, "batch member direction"]
 
 
 class Fluctuations(ABC):
@@ -26,33 +27,37 @@ class Fluctuations(ABC):
 
     variance: ByMode  # R / R_eq - 1
     feedback: Slow  # the response of the Reynolds stress in the mean equation
-    members: Float[Tensor, "batch member direction"] | None = None
+    members: Members | None = None
 
     def __init__(self, equations: ReducedEquations, step: float, relaxation: float) -> None:
         self.equations, self.step = equations, step
         self.memory = math.exp(-relaxation * step / 2)
-        self.averaging = equations.membership / equations.membership.sum(dim=0)
 
     @abstractmethod
-    def start(self, variance_scale: Float[Tensor, " batch"]) -> None: ...
+    def start(self, variance: ByMode) -> None: ...
 
     @abstractmethod
-    def advance(self, point: Float[Tensor, "batch point"], flux: ByMode) -> None:
-        """Take a step, given cat(slow, drive) at its middle and the flux over the variance."""
+    def advance(self, point: Tensor, growth: ByMode, source: Tensor | None = None) -> None:
+        """Take a step, given cat(slow, drive) at its middle.
+
+        The flux adds `growth` times R, and `source` times R_eq, to each dR/dt. Where modes are
+        coupled, `growth` may go on with a rate for the stress on each mean mode.
+        """
 
 
 class Variances(Fluctuations):
     """One variance for each mode (3.13): the exact moments while statistics are homogeneous."""
 
-    def start(self, variance_scale: Tensor) -> None:
-        self.growth = 2 * self.equations.stretching.diagonal(dim1=1, dim2=2) @ self.averaging
-        self.weights = (self.equations.feedback.diagonal() @ self.equations.membership).T
-        self._set((variance_scale[:, None] - 1).expand(-1, self.averaging.shape[1]))
+    def start(self, variance: ByMode) -> None:
+        self.growth = self.equations.variance_growth()
+        self.weights = self.equations.variance_feedback()
+        self._set(variance)
 
-    def advance(self, point: Tensor, flux: ByMode) -> None:
-        gain = torch.addmm(flux, point, self.growth, beta=self.step, alpha=self.step).expm1()
+    def advance(self, point: Tensor, growth: ByMode, source: Tensor | None = None) -> None:
+        gain = torch.addmm(growth, point, self.growth, beta=self.step, alpha=self.step).expm1()
         relaxed = self.variance * self.memory
-        self._set(torch.addcmul(relaxed + gain, relaxed, gain) * self.memory)
+        variance = torch.addcmul(relaxed + gain, relaxed, gain) * self.memory
+        self._set(variance if source is None else variance + self.step * source)
 
     def _set(self, variance: ByMode) -> None:
         self.variance, self.feedback = variance, variance @ self.weights
@@ -66,40 +71,48 @@ class _Coupled(Fluctuations):
         rotation = equations.rotation
         self.identity = torch.eye(len(rotation)).to(rotation)
         self.half_turn = torch.linalg.matrix_exp(rotation.double() * step / 2).to(rotation)
-        flux = torch.diag_embed(equations.membership.T) / 2
-        self.exponent = step * torch.cat([equations.stretching, flux]).flatten(1)
+        by_mode = torch.diag_embed(equations.membership.T)
+        patterns = torch.cat([equations.stretching, by_mode / 2, equations.stress_patterns / 2])
+        self.exponent = step * patterns.flatten(1)
 
-    def _propagator(
-        self, point: Tensor, flux: ByMode
+    def propagator(
+        self, point: Tensor, growth: ByMode
     ) -> Float[Tensor, "batch direction direction"]:
-        exponent = (torch.cat([point, flux], dim=-1) @ self.exponent).unflatten(
-            1, self.identity.shape
-        )
-        series = self.identity + exponent / 3
+        rates = torch.cat([point, growth], dim=-1)
+        exponent = (rates @ self.exponent[: rates.shape[1]]).unflatten(1, self.identity.shape)
+        series = torch.add(self.identity, exponent, alpha=1 / 3)
         for order in (2, 1):
             series = torch.baddbmm(self.identity, exponent, series, alpha=1 / order)
         return self.half_turn @ series @ self.half_turn
 
+    def _by_direction(self, values: ByMode) -> Float[Tensor, "batch 1 direction"]:
+        return (values @ self.equations.membership.T)[:, None]
+
     def _set(self, excess: Float[Tensor, "batch direction direction"]) -> None:
         self.excess = excess  # the covariance less the identity
-        self.variance = excess.diagonal(dim1=1, dim2=2) @ self.averaging
+        self.variance = excess.diagonal(dim1=1, dim2=2) @ self.equations.averaging
         self.feedback = excess.flatten(1) @ self.equations.feedback.flatten(0, 1)
 
 
 class Covariances(_Coupled):
     """The whole covariance of the resolved modes: the exact moments of any ensemble."""
 
-    def start(self, variance_scale: Tensor) -> None:
-        self._set((variance_scale[:, None, None] - 1) * self.identity)
+    def start(self, variance: ByMode) -> None:
+        self._set(self._by_direction(variance) * self.identity)
 
-    def advance(self, point: Tensor, flux: ByMode) -> None:
-        propagator = self._propagator(point, flux)
+    def advance(self, point: Tensor, growth: ByMode, source: Tensor | None = None) -> None:
+        propagator = self.propagator(point, growth)
         relaxed = torch.add(self.identity, self.excess, alpha=self.memory) @ propagator
-        self._set((propagator.mT @ relaxed - self.identity) * self.memory)
+        excess = (propagator.mT @ relaxed - self.identity) * self.memory
+        if source is not None:
+            excess = excess + self.step * self._by_direction(source) * self.identity
+        self._set(excess)
 
 
 class Ensemble(_Coupled):
     """Samples of the fluctuations, whose second moments stand in for the covariance (2.13)."""
+
+    members: Members
 
     def __init__(
         self,
@@ -112,14 +125,32 @@ class Ensemble(_Coupled):
         super().__init__(equations, step, relaxation)
         self.size, self.generator = size, generator
 
-    def start(self, variance_scale: Tensor) -> None:
-        self._set_members(variance_scale[:, None, None].sqrt() * self._normal())
+    def start(self, variance: ByMode) -> None:
+        self.set_members(self._by_direction(1 + variance).sqrt() * self._normal())
 
-    def advance(self, point: Tensor, flux: ByMode) -> None:
-        assert self.members is not None
-        self._set_members(self._relax(self._relax(self.members) @ self._propagator(point, flux)))
+    def start_exactly(self, variance: ByMode) -> None:
+        """Start with no sampling error in the variances."""
+        self.start(variance)
+        self.set_members(
+            self.members * self._by_direction((1 + variance) / (1 + self.variance)).sqrt()
+        )
 
-    def _relax(self, members: Tensor) -> Tensor:
+    def advance(self, point: Tensor, growth: ByMode, source: Tensor | None = None) -> None:
+        members = self._relax(self._relax(self.members) @ self.propagator(point, growth))
+        if source is not None:
+            # The floor keeps the square root's gradient finite where there is no noise.
+            spread = (self.step * self._by_direction(source)).clamp_min(1e-12).sqrt()
+            members = members + spread * self._normal()
+        self.set_members(members)
+
+    def set_members(self, members: Members) -> None:
+        self.members = members
+        # The mean is known to be zero, so M is the unbiased divisor.
+        self._set(members.mT @ members / self.size - self.identity)
+
+    def _relax(self, members: Members) -> Members:
+        if self.memory == 1:
+            return members
         return torch.add((1 - self.memory) ** 0.5 * self._normal(), members, alpha=self.memory**0.5)
 
     def _normal(self) -> Float[Tensor, "member direction"]:
@@ -127,7 +158,6 @@ class Ensemble(_Coupled):
         shape = (self.size, len(self.identity))
         return self.identity.new_empty(shape).normal_(generator=self.generator)
 
-    def _set_members(self, members: Tensor) -> None:
-        self.members = members
-        # The mean is known to be zero, so M is the unbiased divisor.
-        self._set(members.mT @ members / self.size - self.identity)
+
+def exact_moments(equations: ReducedEquations, step: float, relaxation: float) -> Fluctuations:
+    return (Covariances if equations.is_coupled else Variances)(equations, step, relaxation)

@@ -6,9 +6,6 @@ from torch import Tensor, nn
 
 Memory = tuple[Tensor, ...]
 
-# Fluxes are a few standard deviations in a unit of time, and the LSTM's output is below one.
-_OUTPUT_GAIN = 4.0
-
 
 class LSTMFlux(nn.Module):
     """The fluxes of (3.15), as a residual on their equilibrium values.
@@ -28,13 +25,11 @@ class LSTMFlux(nn.Module):
     def start(self, response: Float[Tensor, "batch input"]) -> Memory:
         admit, keep, emit = self.gate_bias
         bias = torch.cat([admit, keep, torch.zeros_like(keep), emit])
-        hidden, cell = self.start_map(response).chunk(2, dim=-1)
-        return hidden, cell, bias, torch.zeros_like(bias), _OUTPUT_GAIN * self.read_out.weight.T
+        return *self.start_map(response).chunk(2, dim=-1), bias, torch.zeros_like(bias)
 
     def forward(
         self, response: Float[Tensor, "batch input"], memory: Memory
     ) -> tuple[Float[Tensor, "batch output"], Memory]:
-        hidden, cell, bias, no_bias, read_out = memory
-        weights = (self.cell.weight_ih, self.cell.weight_hh, bias, no_bias)
-        hidden, cell = torch.lstm_cell(response, (hidden, cell), *weights)
-        return hidden @ read_out, (hidden, cell, bias, no_bias, read_out)
+        weights = self.cell.weight_ih, self.cell.weight_hh
+        hidden, cell = torch.lstm_cell(response, memory[:2], *weights, *memory[2:])
+        return self.read_out(hidden), (hidden, cell, *memory[2:])

@@ -6,7 +6,7 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from statclosure.closures.response.equations import project
+from statclosure.analysis.bases import project
 from statclosure.data.scenarios import INPUTS, Scenarios
 from statclosure.errors import ExtrapolationWarning, InputError
 
@@ -18,13 +18,13 @@ _MARGIN = 0.05
 _UNRESOLVED_SHARE = 2e-3
 
 
-def training_ranges(statistics: xr.Dataset) -> Ranges:
-    """The lowest and the highest value of each input, by site."""
+def training_ranges(statistics: xr.Dataset, *, by_site: bool) -> Ranges:
+    """The lowest and the highest value of each input."""
     ranges = {}
     for name in INPUTS:
         values = statistics[name]
-        by_site = values.values.reshape(-1, values.sizes.get("site", 1))
-        ranges[name] = [by_site.min(axis=0).tolist(), by_site.max(axis=0).tolist()]
+        columns = values.values.reshape(-1, values.sizes.get("site", 1) if by_site else 1)
+        ranges[name] = [columns.min(axis=0).tolist(), columns.max(axis=0).tolist()]
     return ranges
 
 
@@ -40,7 +40,7 @@ def warn_outside(ranges: Ranges, scenarios: Scenarios) -> None:
                 f"{name} reaches {values[worst]:.4g}, outside the training range "
                 f"{low[worst]:.3g} to {high[worst]:.3g}. The prediction is an extrapolation.",
                 ExtrapolationWarning,
-                stacklevel=3,
+                stacklevel=4,
             )
 
 

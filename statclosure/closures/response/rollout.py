@@ -5,13 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from jaxtyping import Float
 from numpy.typing import NDArray
 from torch import Tensor
 
-from statclosure.closures.response.equations import ReducedEquations, Slow
-from statclosure.closures.response.fluctuations import Fluctuations
-from statclosure.closures.response.flux import LSTMFlux
+from statclosure.closures.response.equations import Drive, Slow
+from statclosure.closures.response.fluctuations import ByMode, Fluctuations
 from statclosure.solvers.moves import locate
 
 
@@ -22,34 +20,25 @@ class Trace(NamedTuple):
     variance: Tensor
     members: Tensor | None = None
 
+    def during(self, steps: int | slice) -> "Trace":
+        return Trace(*(values[:, steps] for values in self if values is not None))
 
-def roll_out(
-    equations: ReducedEquations,
-    flux: LSTMFlux,
+
+def midpoint_step(
     fluctuations: Fluctuations,
     slow: Slow,
-    drive: Float[Tensor, "batch step drive"],
-) -> Iterator[Trace]:
-    """Yield the start and then each step of the midpoint rule."""
-    step, sizes = fluctuations.step, (equations.slow_size, fluctuations.variance.shape[-1])
-    # The forcing is hidden from the network, which therefore serves for any forcing.
-    dampings = drive[..., : equations.damping_size]
-    memory = flux.start(
-        torch.cat([slow, fluctuations.variance, torch.zeros_like(dampings[:, 0])], -1)
-    )
-    yield Trace(slow, fluctuations.variance, fluctuations.members)
-    inputs = (drive, drive @ equations.drive_rate, dampings)
-    for now, driven, damping in zip(*(each.unbind(1) for each in inputs), strict=True):
-        fluxes, memory = flux(torch.cat([slow, fluctuations.variance, damping], dim=-1), memory)
-        slow_flux, variance_flux = fluxes.split(sizes, dim=-1)
-        push = torch.addcmul(driven, slow_flux, equations.flux_mask)
-        before = push + fluctuations.feedback
-        half = slow.add(equations.slow_rate(torch.cat([slow, now], dim=-1), before), alpha=step / 2)
-        middle = torch.cat([half, now], dim=-1)
-        fluctuations.advance(middle, variance_flux)
-        during = before.lerp(push + fluctuations.feedback, 0.5)
-        slow = slow.add(equations.slow_rate(middle, during), alpha=step)
-        yield Trace(slow, fluctuations.variance, fluctuations.members)
+    drive: Drive,
+    push: Slow,
+    growth: ByMode,
+    source: Tensor | None = None,
+) -> Slow:
+    """Advance the fluctuations, and return the new slow state. `push` is forcing and flux."""
+    rate, step = fluctuations.equations.slow_rate, fluctuations.step
+    before = push + fluctuations.feedback
+    half = slow.add(rate(torch.cat([slow, drive], dim=-1), before), alpha=step / 2)
+    middle = torch.cat([half, drive], dim=-1)
+    fluctuations.advance(middle, growth, source)
+    return slow.add(rate(middle, before.lerp(push + fluctuations.feedback, 0.5)), alpha=step)
 
 
 class Sampler:

@@ -46,7 +46,7 @@ def test_variances_alone_are_the_whole_covariance_while_statistics_are_uniform(b
     point, flux = (torch.randn(3, size, generator=generator) / 2 for size in (5, 7))
     for kind in (Variances, Covariances):
         fluctuations = kind(bundled.equations, 0.05, 1.0)
-        fluctuations.start(torch.tensor([0.5, 1.0, 1.5]))
+        fluctuations.start(torch.tensor([[-0.5], [0.0], [0.5]]).expand(-1, 7))
         for _ in range(10):
             fluctuations.advance(point, flux)
         results.append((fluctuations.variance, fluctuations.feedback))

@@ -25,9 +25,13 @@ def test_the_published_runs_are_predicted_from_the_start(bundled, reference_data
 
 
 def test_unseen_scenarios_are_predicted(bundled):
-    design = RandomDesign(training=1, validation=1, test=4, duration=3.0)
-    cases = design.scenarios(bundled.system, seed=11).isel(scenario=slice(2, None))
-    truth = statclosure.monte_carlo(bundled.system, **inputs_of(cases), members=65536, seed=11)
+    design = RandomDesign(training=1, validation=1, test=4, duration=3.0, forcing_change=2.0)
+    cases = design.scenarios(bundled.system, bundled.equilibrium, seed=11).isel(
+        scenario=slice(2, None)
+    )
+    truth = statclosure.monte_carlo(
+        bundled.system, **inputs_of(cases), members=65536, spin_up=10, seed=11
+    )
     for errors in compare(bundled, truth).metrics()["scenarios"].values():
         assert errors["mean_response_error"] <= 0.04
         assert errors["variance_rms_error"] <= 0.012

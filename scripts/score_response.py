@@ -1,0 +1,74 @@
+"""Score the bundled closures against fresh Monte Carlo: on waves, and on the inverse question."""
+
+import argparse
+
+import numpy as np
+import xarray as xr
+
+import statclosure
+from statclosure.analysis.scores import response_error
+from statclosure.data.scenarios import inputs_of
+
+TIME = np.linspace(0, 5, 101)
+T, X = np.meshgrid(TIME, 2 * np.pi * np.arange(40) / 40, indexing="ij")
+
+# Changes of (forcing, damping). The first five are Qi and Harlim's, from Figs. 4.9 and 4.7.
+WAVES = {
+    "δF = 0.5 + 1.5 sin x": (0.5 + 1.5 * np.sin(X), 0 * X),
+    "δF = Σ (sin kx + cos kx), k = 1, 2, 3": (
+        sum(np.sin(k * X) + np.cos(k * X) for k in (1, 2, 3)),
+        0 * X,
+    ),
+    **{
+        f"δF = 1.5 sin {k}x, δd = 0.5 sin {k}x": (1.5 * np.sin(k * X), 0.5 * np.sin(k * X))
+        for k in (1, 2, 3)
+    },
+    "δF = 1.2 sin(2x − 2t)": (1.2 * np.sin(2 * X - 2 * T), 0 * X),
+    "δF = sin(x + t), δd = 0.3 cos(3x − 1.5t)": (np.sin(X + T), 0.3 * np.cos(3 * X - 1.5 * T)),
+}
+UNIFORM = 0.7 * np.sin(2 * T) + 0.5 * (T > 2)
+
+
+def as_fields(values: list[np.ndarray]) -> xr.DataArray:
+    return xr.DataArray(np.array(values), dims=("scenario", "time", "site"))
+
+
+def waves(members: int) -> None:
+    model = statclosure.load("l96_inhomogeneous")
+    forcing, damping = (as_fields(list(column)) for column in zip(*WAVES.values(), strict=True))
+    truth = statclosure.monte_carlo(
+        model.system, TIME, 8 + forcing, 1 + damping, members=members, seed=31
+    )
+    metrics = statclosure.evaluate(model, truth, baselines=False)
+    keys = (
+        "mean_response_error",
+        "mean_response_noise",
+        "whole_mean_response_error",
+        "variance_rms_error",
+    )
+    print(
+        "| Scenario | Mean, modes 0–3 | Its sampling noise | Whole mean field | RMS variance |\n"
+        "|---|---|---|---|---|"
+    )
+    for name, errors in zip(WAVES, metrics["scenarios"].values(), strict=True):
+        print(f"| {name} | {' | '.join(f'{errors[key]:.1%}' for key in keys)} |")
+
+
+def inverse(members: int) -> None:
+    """Recover a forcing from its Monte-Carlo mean, and run what was found through Monte Carlo."""
+    cases = {"l96_homogeneous": UNIFORM, "l96_inhomogeneous": UNIFORM / 2 + np.sin(2 * X - 2 * T)}
+    for name, change in cases.items():
+        model = statclosure.load(name)
+        wanted = statclosure.monte_carlo(model.system, TIME, 8 + change, members=members, seed=32)
+        found = model.infer_forcing(wanted["mean"])
+        again = statclosure.monte_carlo(model.system, **inputs_of(found), members=members, seed=33)
+        error = response_error(again["mean"], wanted["mean"], wanted["equilibrium_mean"][0].item())
+        print(f"{name}: the recovered forcing gives the wanted mean within {error:.1%}")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", choices=["waves", "inverse"])
+    parser.add_argument("--members", type=int, default=2**19)
+    arguments = parser.parse_args()
+    {"waves": waves, "inverse": inverse}[arguments.part](arguments.members)

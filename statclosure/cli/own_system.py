@@ -1,0 +1,58 @@
+"""`system=FILE.yaml`: a user's own system on the command line."""
+
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+import yaml
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from statclosure.cli.config import quoted
+from statclosure.errors import InputError
+from statclosure.files import existing_file
+
+
+def with_own_system(command: str, words: list[str]) -> list[str]:
+    """Spell out the file, and give any system but Lorenz-96 the general experiment."""
+    spelled, system = [], "lorenz96"
+    for word in words:
+        key, _, value = word.partition("=")
+        system = value if key == "system" else system
+        spelled += (
+            _system_words(Path(value))
+            if key == "system" and value.endswith((".yaml", ".yml"))
+            else [word]
+        )
+    is_named = any(word.startswith("experiment=") for word in words)
+    if command == "train" and system != "lorenz96" and not is_named:
+        spelled.insert(0, "experiment=response")
+    return spelled
+
+
+def _system_words(path: Path) -> list[str]:
+    path = existing_file(path)
+    try:
+        content = OmegaConf.to_container(OmegaConf.load(path), resolve=True)
+    except (OmegaConfBaseException, yaml.YAMLError, UnicodeDecodeError, OSError) as error:
+        raise InputError(
+            f"{path}: not a YAML file of settings: {' '.join(str(error).split())}"
+        ) from error
+    if not isinstance(content, dict):
+        raise InputError(f"{path}: expected settings, such as `_target_: my_module.MySystem`.")
+    # A class that the file names is looked for beside it.
+    sys.path.append(str(path.resolve().parent))
+    return [
+        "system=own",
+        *(f"++system.{key!s}={_spelled(value)}" for key, value in content.items()),
+    ]
+
+
+def _spelled(value: Any) -> str:
+    """A value in Hydra's grammar."""
+    if isinstance(value, dict):
+        return "{" + ",".join(f"{key}:{_spelled(each)}" for key, each in value.items()) + "}"
+    if isinstance(value, list):
+        return f"[{','.join(map(_spelled, value))}]"
+    return quoted(value) if isinstance(value, str) else json.dumps(value)

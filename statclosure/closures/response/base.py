@@ -1,0 +1,305 @@
+"""What all response models share: scenarios in, labelled responses out."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+import xarray as xr
+from jaxtyping import Float
+from numpy.typing import NDArray
+from torch import Tensor
+
+from statclosure.analysis.bases import project
+from statclosure.checks import as_count, as_positive, as_times, require_memory
+from statclosure.closures.closure import Closure
+from statclosure.closures.response import limits, selection
+from statclosure.closures.response.equations import ReducedEquations
+from statclosure.closures.response.loss import information_loss
+from statclosure.closures.response.rollout import Sampler, Trace
+from statclosure.data.equilibrium import Equilibrium
+from statclosure.data.equilibrium_sample import EquilibriumSample
+from statclosure.data.response_module import ResponseModule
+from statclosure.data.scenarios import Scenarios, as_scenarios, scenarios_of
+from statclosure.data.statistics import LAYOUT, label
+from statclosure.errors import InputError
+from statclosure.solvers.divergence import divergence
+from statclosure.systems import QuadraticSystem, Schedule
+
+# A response of this many standard deviations has blown up, even if it is still finite.
+_RUNAWAY = 1e6
+
+
+class Response(NamedTuple):
+    mean: Float[Tensor, "*scenario time site"]
+    variance: Float[Tensor, "*scenario time mode"]
+    energy: Float[Tensor, "*scenario time"]
+    fluctuation: Float[Tensor, "*scenario member time site"] | None = None
+
+
+class ResponseModel(Closure):
+    """A model of how a system's statistics respond. Make one with `from_data`.
+
+    Args:
+        setting: the system, its equilibrium, how to simulate it, and the training range.
+        modes: the modes whose fluctuations are resolved; by default the most energetic.
+        mean_modes: the resolved modes of the mean; by default those that the data drive.
+        step: the model's own time step; by default the interval of the data.
+    """
+
+    system: QuadraticSystem
+    # The time, after the start, for which the model needs Monte Carlo.
+    history_time = 0.0
+
+    def __init__(
+        self, setting: dict[str, Any], modes: Sequence[int], mean_modes: Sequence[int], step: float
+    ) -> None:
+        super().__init__()
+        self.setting, self.step = setting, as_positive(step, "step")
+        self.modes, self.mean_modes = _as_modes(modes, "modes"), _as_modes(mean_modes, "mean_modes")
+        self.equilibrium = Equilibrium.from_description(setting["equilibrium"])
+        # The others are carried on a guessed variance, and are neither fitted nor predicted.
+        self.known_modes = [mode for mode in self.modes if mode in self.equilibrium.known_modes]
+        # Not a submodule: it stays in float64 on the CPU, and out of the weights.
+        self.__dict__["system"] = QuadraticSystem.from_description(setting["system"])
+        self.equations = ReducedEquations(
+            self.system, self.equilibrium, self.mean_modes, self.modes, self.step
+        )
+
+    @classmethod
+    def from_data(
+        cls,
+        data: ResponseModule,
+        *,
+        modes: Sequence[int] | None = None,
+        mean_modes: Sequence[int] | None = None,
+        step: float | None = None,
+        **options: Any,
+    ) -> Self:
+        """An untrained model for the system and the equilibrium of `data`."""
+        training, equilibrium = data.split("training"), data.equilibrium
+        setting = {
+            "system": data.system.describe(),
+            "equilibrium": equilibrium.describe(),
+            "solver": data.solver,
+            "training_range": limits.training_ranges(
+                training, by_site=not equilibrium.basis.is_fourier
+            ),
+        }
+        model = cls(
+            setting,
+            selection.usual_modes(data) if modes is None else modes,
+            selection.usual_mean_modes(data) if mean_modes is None else mean_modes,
+            float(f"{np.median(np.diff(training['time'])):.6g}") if step is None else step,
+            **options,
+        )
+        model.check_data(data)
+        return model
+
+    def check_data(self, data: ResponseModule) -> None:
+        self.require_resolved(scenarios_of(data.statistics, data.system)[0])
+
+    def draw_sample(self, members: int, seed: int) -> EquilibriumSample:
+        """States of the full system at equilibrium, for Monte Carlo."""
+        solver = self.setting["solver"]
+        return EquilibriumSample.draw(self.system, self.equilibrium, members, **solver, seed=seed)
+
+    def forward(
+        self,
+        time: Any,
+        forcing: Any = None,
+        damping: Any = None,
+        mean_scale: Any = 1.0,
+        variance_scale: Any = 1.0,
+        *,
+        members: int | None = None,
+        seed: int = 0,
+    ) -> Response:
+        """`predict` in tensors, with gradients."""
+        time = as_times(time)
+        scenarios = as_scenarios(self.system, time, forcing, damping, mean_scale, variance_scale)
+        self.require_resolved(scenarios)
+        response = self._respond(scenarios, time, members, seed)
+        if scenarios.labels is None:
+            return Response(*(part[0] for part in response if part is not None))
+        return response
+
+    def predict(
+        self,
+        time: Any,
+        forcing: Any = None,
+        damping: Any = None,
+        mean_scale: Any = 1.0,
+        variance_scale: Any = 1.0,
+        *,
+        members: int | None = None,
+        seed: int = 0,
+    ) -> xr.Dataset:
+        """The mean, the variance by mode and the energy at the given times.
+
+        The system leaves its equilibrium at t=0, or at the first time of a forcing or damping
+        that varies in time.
+
+        Args:
+            forcing, damping: totals, by default those of the equilibrium. Each is a number, an
+                array, or a DataArray over any of ("scenario", "time", "site").
+            mean_scale, variance_scale: the initial mean and variance over the equilibrium's.
+            members: if given, run an ensemble of fluctuations, and return it too.
+        """
+        time = as_times(time)
+        scenarios = as_scenarios(self.system, time, forcing, damping, mean_scale, variance_scale)
+        return self.respond_to(scenarios, time, members, seed)
+
+    def infer_forcing(self, response: Any, **options: Any) -> xr.Dataset:
+        """The forcing that gives a wanted or observed response, and the response that it gives.
+
+        Args:
+            response: a Dataset on a "time" coordinate with any of mean, variance and energy, or
+                a DataArray of the mean. Its damping and scales, if it has any, are kept.
+            options: `smoothing`, the time below which the forcing is held smooth, by default the
+                model's step; and `iterations`, 60 by default.
+        """
+        from statclosure.closures.response.inverse import infer_forcing
+
+        return infer_forcing(self, response, **options)
+
+    def trace(
+        self,
+        scenarios: Scenarios,
+        drive: Tensor,
+        sample: Sampler,
+        members: int | None = None,
+        seed: int = 0,
+    ) -> Trace:
+        """The response in reduced variables: all that a kind of model must supply."""
+        raise NotImplementedError
+
+    def _keep_options(self, **options: Any) -> None:
+        shared = {name: getattr(self, name) for name in ("setting", "modes", "mean_modes", "step")}
+        self.save_hyperparameters(shared | options, logger=False)
+
+    def respond_to(
+        self,
+        scenarios: Scenarios,
+        time: NDArray[np.float64],
+        members: int | None = None,
+        seed: int = 0,
+    ) -> xr.Dataset:
+        """`predict`, for scenarios that are already read."""
+        with torch.inference_mode():
+            self.require_resolved(scenarios)
+            limits.warn_outside(self.setting["training_range"], scenarios)
+            response = self._respond(scenarios, time, members, seed)
+        variables = {
+            name: (LAYOUT[name][1], values.cpu().numpy())
+            for name, values in response._asdict().items()
+            if values is not None and (name != "energy" or self.equilibrium.knows_energy)
+        }
+        result = xr.Dataset(variables, {"mode": self.modes}).merge(scenarios.describe(time))
+        result = label(result.merge(self.equilibrium.to_dataset(), join="left"), self.system)
+        result = result.sel(mode=self.known_modes) if self.known_modes else result.drop_dims("mode")
+        return result.isel(scenario=0, drop=True) if scenarios.labels is None else result
+
+    def _respond(
+        self, scenarios: Scenarios, time: NDArray[np.float64], members: int | None, seed: int
+    ) -> Response:
+        equations = self.equations
+        members = None if members is None else as_count(members, "members")
+        if members and (not self.modes or self.modes != self.known_modes):
+            raise InputError(
+                "This model has no ensemble: its data lacked the variances of its modes."
+            )
+        steps = (time[-1] - scenarios.start) / self.step
+        per_time = (self.system.size + 4 * len(self.modes)) * (3 + (members or 0))
+        per_step = len(equations.drive_rate) + scenarios.forcing.values.shape[-1]
+        require_memory(
+            len(scenarios) * (8 * len(time) * per_time + 100 * steps * per_step),
+            f"A prediction of {len(scenarios):,} scenario(s) at {len(time):,} times"
+            + (f" with {members:,} members" if members else ""),
+        )
+        sample = Sampler(scenarios.start, time, self.step)
+        drive = self.drive(scenarios, sample.steps)
+        slow, variance, fluctuation = self.trace(scenarios, drive, sample, members, seed)
+        failed = ~(torch.cat([slow, variance], dim=-1).abs().amax(dim=-1) < _RUNAWAY)
+        if failed.any():
+            advice = "The closure is unstable this far from what it was trained on."
+            raise divergence(failed, time, advice=advice, noun="scenario")
+        if fluctuation is not None:
+            fluctuation = fluctuation.transpose(1, 2) @ equations.fluctuation_patterns
+        return Response(
+            equations.equilibrium_mean + slow[..., :-1] @ equations.mean_patterns,
+            equations.equilibrium_variance * (1 + variance),
+            self.equilibrium.energy + slow[..., -1] * equations.energy_unit,
+            fluctuation,
+        )
+
+    def require_resolved(self, scenarios: Scenarios) -> None:
+        equations, (forcing, damping) = self.equations, self._changes(scenarios)
+        shift = (
+            scenarios.mean_scale.to(self.device)[:, None, None] - 1
+        ) * equations.equilibrium_mean
+        kind = "wavenumbers" if self.equilibrium.basis.is_fourier else "EOFs"
+        resolved = f"Its mean_modes are the {kind} {self.mean_modes}."
+        if equations.is_uniform:
+            resolved = "It is homogeneous; use a model trained with waves, as l96_inhomogeneous is."
+        limits.require_resolved(forcing.values, equations.mean_patterns, "forcing", resolved)
+        limits.require_resolved(shift, equations.mean_patterns, "The scaled mean", resolved)
+        resolved = resolved if self.equilibrium.basis.is_fourier else "It must change uniformly."
+        limits.require_resolved(damping.values, equations.damping_patterns, "damping", resolved)
+
+    def _changes(self, scenarios: Scenarios) -> list[Schedule]:
+        """The forcing and the damping, less the system's own."""
+        changes = []
+        for given, own in zip(
+            (scenarios.forcing, scenarios.damping), self.system.drivers(), strict=True
+        ):
+            own = own[:1] if (own == own[0]).all() else own
+            changes.append(Schedule(given.time, given.values.to(self.device) - own.to(self.device)))
+        return changes
+
+    def drive(self, scenarios: Scenarios, steps: int) -> Float[Tensor, "batch step drive"]:
+        edges = scenarios.start + self.step * torch.arange(steps + 1, dtype=torch.float64)
+        return self.equations.to_drive(*(x.averages(edges) for x in self._changes(scenarios)))
+
+    def _reduce(self, statistics: dict[str, Tensor]) -> Trace:
+        """True statistics of shape (batch, time, ...), with variances for all modes, as a trace."""
+        equations, mean = self.equations, statistics["mean"]
+        energy = statistics.get("energy", torch.full_like(mean[..., 0], self.equilibrium.energy))
+        variance = equations.equilibrium_variance.repeat(*mean.shape[:2], 1)
+        if self.known_modes:
+            known = statistics["variance"][..., self.known_modes].to(variance)
+            variance[..., [self.modes.index(mode) for mode in self.known_modes]] = known
+        members = statistics.get("fluctuation")
+        return Trace(
+            equations.to_slow(mean - equations.equilibrium_mean, energy - self.equilibrium.energy),
+            variance / equations.equilibrium_variance - 1,
+            None if members is None else self._reduce_members(members),
+        )
+
+    def _reduce_members(self, fluctuation: Tensor) -> Tensor:
+        return project(fluctuation.to(self.dtype), self.equations.fluctuation_patterns)
+
+    def _information_loss(
+        self, predicted: Trace, true: Trace, energy: bool = True
+    ) -> Float[Tensor, "batch time"]:
+        if not (energy and self.equilibrium.knows_energy):
+            predicted, true = (x._replace(slow=x.slow[..., :-1]) for x in (predicted, true))
+        weights = self.equations.membership.sum(dim=0)
+        weights = weights * weights.new_tensor(np.isin(self.modes, self.known_modes))
+        return information_loss(predicted, true, weights)
+
+    def _logged(self, losses: Tensor) -> Tensor:
+        name, loss = "training_loss" if self.training else "validation_loss", losses.mean()
+        self.log(name, loss, on_step=False, on_epoch=True, batch_size=len(losses), sync_dist=True)
+        return loss
+
+
+def scenarios_in(batch: dict[str, Tensor]) -> tuple[Scenarios, NDArray[np.float64]]:
+    """The scenarios of a DataModule's batch, and its times."""
+    time = batch["time"][0].cpu().numpy()
+    forcing, damping = (Schedule(time, batch[name]) for name in ("forcing", "damping"))
+    return Scenarios(forcing, damping, batch["mean_scale"], batch["variance_scale"], 0.0), time
+
+
+def _as_modes(modes: Any, name: str) -> list[int]:
+    return sorted({as_count(mode, name, minimum=0) for mode in np.ravel(modes).tolist()})

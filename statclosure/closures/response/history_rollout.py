@@ -1,0 +1,88 @@
+"""Continuing a true history with the paper's closures (its Pseudo-code 1)."""
+
+from collections.abc import Iterator, Sequence
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from statclosure.closures.response.equations import ReducedEquations
+from statclosure.closures.response.fluctuations import ByMode, Ensemble, Fluctuations, Members
+from statclosure.closures.response.history_flux import ResidualLSTM, slide
+from statclosure.closures.response.rollout import Trace, midpoint_step
+
+Drives = Float[Tensor, "batch step drive"]
+
+
+class KickedEnsemble(Ensemble):
+    """The direct model (3.7): each member has a flux of its own, and there is no damping or noise.
+
+    While `guide` yields true variances, they stand in for the ensemble's, as in Appendix A.
+    """
+
+    guide: Iterator[ByMode] | None = None
+
+    def advance(self, point: Tensor, growth: ByMode, source: Tensor | None = None) -> None:
+        assert source is not None
+        kicks = self.step * source.view_as(self.members)
+        self.set_members(self.members @ self.propagator(point, growth) + kicks)
+
+    def set_members(self, members: Members) -> None:
+        super().set_members(members)
+        if self.guide:
+            self._set(self._by_direction(next(self.guide)) * self.identity)
+
+
+def true_fluxes(
+    equations: ReducedEquations, step: float, past: Trace, drive: Drives
+) -> tuple[Tensor, Tensor, Tensor]:
+    """For each step of `past`: its midpoint, and what the explicit terms leave unexplained.
+
+    The fluxes of the mean and of the variances are measured from their equilibrium values.
+    """
+    slow, variance = ((x[:, 1:] + x[:, :-1]) / 2 for x in past[:2])
+    point = torch.cat([slow, drive], dim=-1)
+    push = drive @ equations.drive_rate + variance @ equations.variance_feedback()
+    explained = equations.slow_rate(point.flatten(0, 1), push.flatten(0, 1)).view_as(slow)
+    growth = equations.equilibrium_growth + point @ equations.variance_growth()
+    variance_flux = past.variance.diff(dim=1) / step - growth * (1 + variance)
+    mean_flux = (past.slow.diff(dim=1) / step - explained)[..., :-1]
+    return point, mean_flux, variance_flux + equations.equilibrium_growth
+
+
+def continue_history(
+    mean_networks: Sequence[ResidualLSTM],
+    fluctuation_network: ResidualLSTM,
+    fluctuations: Fluctuations,
+    past: Trace,
+    drive: Drives,
+    true_slow: Tensor | None = None,
+) -> Iterator[Trace]:
+    """Yield each step after `past`. `drive` covers both; `true_slow` resets the mean each step."""
+    equations, step, length = fluctuations.equations, fluctuations.step, past.slow.shape[1] - 1
+    point, mean_flux, flux = true_fluxes(equations, step, past, drive[:, :length])
+    statistics = torch.cat([past.slow[:, 1:, :-1], past.variance[:, 1:]], dim=-1)
+    natural = equations.equilibrium_growth.expand(len(drive), -1)
+    copies, widths = 1, [network.read_out.out_features for network in mean_networks]
+    if isinstance(fluctuations, KickedEnsemble):
+        assert past.members is not None
+        carried = fluctuations.propagator(point.flatten(0, 1), natural.repeat_interleave(length, 0))
+        kicks = past.members[:, 1:] - past.members[:, :-1] @ carried.unflatten(0, (-1, length))
+        copies, flux = fluctuations.size, (kicks / step).transpose(1, 2).flatten(0, 1)
+    slow = past.slow[:, -1]
+    for index, now in enumerate(drive[:, length:].unbind(1)):
+        parts = zip(mean_networks, mean_flux.split(widths, dim=-1), strict=True)
+        mean_flux = slide(
+            mean_flux, torch.cat([network(statistics, x) for network, x in parts], dim=-1)
+        )
+        flux = slide(flux, fluctuation_network(statistics.repeat_interleave(copies, 0), flux))
+        push = now @ equations.drive_rate + torch.nn.functional.pad(mean_flux[:, -1], (0, 1))
+        growth, source = natural, flux[:, -1]
+        if not isinstance(fluctuations, KickedEnsemble):
+            # Equation 3.10: the negative part of the whole flux damps, and the positive is noise.
+            whole = source - natural
+            growth, source = natural + whole.clamp_max(0), whole.clamp_min(0)
+        slow = midpoint_step(fluctuations, slow, now, push, growth, source)
+        yield Trace(slow, fluctuations.variance, fluctuations.members)
+        slow = slow if true_slow is None else true_slow[:, index]
+        statistics = slide(statistics, torch.cat([slow[:, :-1], fluctuations.variance], dim=-1))

@@ -1,0 +1,115 @@
+"""Every other experiment and analysis, at a small size."""
+
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import statclosure
+
+QUICK = ("trainer.max_epochs=1", "logger=csv", "out=run")
+CLASS = """
+from statclosure.systems import QuadraticSystem
+
+class Lorenz63(QuadraticSystem):
+    def __init__(self, rayleigh):
+        super().__init__(
+            linear=[[-10, 10, 0], [rayleigh, -1, 0], [0, 0, -8 / 3]],
+            quadratic=lambda u, v: [0, -u[0] * v[2], u[0] * v[1]],
+            variables=["<b>x</b>", "$y^$", "=z"],
+        )
+"""
+
+
+def test_the_inhomogeneous_report_shows_the_field_and_the_baselines(run, tiny, open_report):
+    run(*tiny, "experiment=l96_inhomogeneous", "baselines=true", *QUICK)
+    page = open_report("run")
+    assert "Mean field" in page.pictures
+    for name in ("no response", "quasi-Gaussian", "flux frozen", "Monte Carlo with 500 members"):
+        assert name in page.text
+
+
+def test_the_paper(run, open_report):
+    design = ["data.design.scales=[0.5,1.5]", "data.design.test=2", "data.design.duration=0.3"]
+    sizes = ["data.window=14", "model.history=10", "data.test_members=64", "data.spin_up=3"]
+    run(
+        "train",
+        "experiment=l96_paper",
+        *design,
+        *sizes,
+        "model.history_members=64",
+        "baselines=false",
+        *QUICK,
+    )
+    assert "from t = 0.1 to 0.3" in open_report("run").text
+
+
+def test_the_published_files(run, refusal, open_report, reference_data):
+    assert "data.path=" in refusal("train", "experiment=l96_published")
+    assert "l96_nt1_fpert_F8amp1.mat: no such file" in refusal(
+        "train", "experiment=l96_published", "data.path=."
+    )
+    run("train", "experiment=l96_published", f"data.path={reference_data / 'lorenz96'}", *QUICK)
+    assert "Variance spectrum" not in open_report("run").pictures
+
+
+def test_a_class_named_in_yaml_gives_a_checkpoint_that_outlives_it(
+    run, tiny, open_report, monkeypatch
+):
+    monkeypatch.setattr(sys, "path", [*sys.path])
+    Path("my code").mkdir()
+    Path("my code/my_systems.py").write_text(CLASS)
+    Path("my code/é.yaml").write_text("_target_: my_systems.Lorenz63\nrayleigh: 28\n")
+    run(*tiny, "system=my code/é.yaml", *QUICK)
+    assert "b" not in open_report("run").tags
+    Path("my code/my_systems.py").unlink()
+    del sys.modules["my_systems"]
+    run("predict", "checkpoint=run", "duration=0.1", "out=still.csv")
+    assert pd.read_csv("still.csv")["mean_=z"].values == pytest.approx(23.5, abs=0.5)
+
+
+def test_statistics_from_a_file(run, tiny, open_report):
+    system = statclosure.systems.Triad()
+    scale = np.linspace(0, 2, 5)
+    statclosure.monte_carlo(system, [0, 0.2, 0.4], mean_scale=scale, members=64).to_netcdf(
+        "mine.nc"
+    )
+    run(
+        "train",
+        "experiment=response_files",
+        "system=triad",
+        "data.path=mine.nc",
+        "baselines=false",
+        *QUICK,
+    )
+    assert "a closure of Triad" in open_report("run").text
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("linear: [[1, 2, 3], [4, 5, 6]]", "linear must have shape (2, 2), but has shape (2, 3)"),
+        ("_target_: nowhere.System", "nowhere.System"),
+        ("_target_: builtins.dict", "must be a QuadraticSystem"),
+        ("linear: [[", "not a YAML file"),
+    ],
+)
+def test_a_wrong_system_file_is_refused(refusal, text, message):
+    Path("mine.yaml").write_text(text)
+    assert message in refusal("train", "system=mine.yaml")
+
+
+def test_the_inverse_gives_a_file_that_predict_takes(run, refusal, open_report, bundled):
+    time = np.linspace(0, 1.5, 31)
+    wanted = bundled.predict(time, 8 + np.sin(2 * time))["mean"][:, 0].values
+    pd.DataFrame({"Time": time, "Mean": wanted}).to_csv("wanted.csv", sep=";", decimal=",")
+    run("analyze", "analysis=inverse", "input=wanted.csv", "out=inverse")
+    assert open_report("inverse").pictures == ["Forcing and response"]
+    assert json.loads(Path("inverse/metrics.json").read_text())["misfit"] < 0.01
+    run("predict", "input=inverse/forcing.csv", "out=back.csv")
+    np.testing.assert_allclose(pd.read_csv("back.csv")["mean"], wanted, atol=0.03 * np.ptp(wanted))
+    assert "finished run" in refusal("analyze", "input=wanted.csv", "out=inverse")
+    assert "needs input=FILE" in refusal("analyze")
