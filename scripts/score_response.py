@@ -62,8 +62,13 @@ def inverse(members: int) -> None:
         wanted = statclosure.monte_carlo(model.system, TIME, 8 + change, members=members, seed=32)
         found = model.infer_forcing(wanted["mean"])
         again = statclosure.monte_carlo(model.system, **inputs_of(found), members=members, seed=33)
-        error = response_error(again["mean"], wanted["mean"], wanted["equilibrium_mean"][0].item())
-        print(f"{name}: the recovered forcing gives the wanted mean within {error:.1%}")
+        rest = wanted["equilibrium_mean"][0].item()
+        whole = response_error(again["mean"], wanted["mean"], rest)
+        noise = response_error(wanted["mean"] + 2**0.5 * wanted["mean_error"], wanted["mean"], rest)
+        print(f"{name}: the wanted mean is met within {whole:.1%}; two runs differ by {noise:.1%}")
+        if "site" in wanted["mean"].dims:
+            long = [np.fft.irfft(np.fft.rfft(x["mean"])[:, :4], 40) for x in (again, wanted)]
+            print(f"{name}: on modes 0 to 3, within {response_error(long[0], long[1], rest):.1%}")
 
 
 if __name__ == "__main__":

@@ -7,5 +7,5 @@ name: l96_paper
 model:
   modes: [6, 7, 8, 9, 10, 11, 12]
 trainer:
-  max_epochs: 12
+  max_epochs: 10
 save_every: 1

@@ -1,5 +1,3 @@
 # @package _global_
 # A response closure of any system, with every scale taken from the system itself.
 name: response
-data:
-  members: 8192

@@ -36,7 +36,7 @@ def _inverse(settings: DictConfig, folder: Path) -> None:
     title = f"The forcing behind {Path(settings.input).name}"
     report = inverse_report(wanted, found, title=title, settings=config.as_yaml(settings))
     report.write(folder / "report.html")
-    write_metrics({"misfit": float(found["misfit"].max())}, folder)
+    write_metrics({name: float(found[name].max()) for name in ("misfit", "unresolved")}, folder)
     print(f"Wrote {results[0]} and {results[1]}")
     announce(report, folder)
 

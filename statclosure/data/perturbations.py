@@ -59,6 +59,14 @@ class Perturbations:
             else float(as_numbers(damping_change, "damping_change"))
         )
         self.scales_mean = basis.is_fourier or system.size <= MOST_FORCED_SITES
+        if basis.is_fourier and forcing_change is not None and np.ptp(forcing):
+            raise InputError(
+                f"{system.name} is homogeneous, so forcing_change is one number. For uneven "
+                "forcing, set wavenumbers."
+            )
+        if not basis.is_fourier and self.scales_mean and spread.min() < 1e-5 * spread.max():
+            idle = (system.variables or range(system.size))[spread.argmin()]
+            raise InputError(f"Variable {idle} never varies. Give it noise, or leave it out.")
         if basis.is_fourier:
             self.patterns = np.full((1, 1), forcing.mean())
         elif system.size <= MOST_FORCED_SITES:

@@ -11,8 +11,8 @@ import xarray as xr
 from statclosure.checks import require_choice
 from statclosure.data.designs import SPLITS
 from statclosure.data.response_module import ResponseModule
-from statclosure.data.scenarios import INPUTS, scenarios_of
-from statclosure.data.statistics import LAYOUT, QUANTITIES, label, read_statistics
+from statclosure.data.scenarios import scenarios_of
+from statclosure.data.statistics import QUANTITIES, for_system, label, read_statistics
 from statclosure.errors import InputError
 from statclosure.files import PathLike, naming
 from statclosure.systems import QuadraticSystem
@@ -67,22 +67,12 @@ class ResponseFiles(ResponseModule):
         """One file, with the inputs that it leaves out at their equilibrium values."""
         statistics = read_statistics(path)
         with naming(path):
-            size = self.system.size
-            if (sites := statistics.sizes.get("site", size)) != size:
-                raise InputError(f"it has {sites} sites, but {self.system.name} has {size}.")
-            if "site" not in statistics["mean"].dims and not self.system.is_homogeneous():
-                raise InputError(
-                    f"mean needs the dimension 'site': {self.system.name} is not homogeneous."
-                )
-            if not set(INPUTS) & set(statistics.data_vars):
-                raise InputError(f"its scenarios need at least one of {', '.join(INPUTS)}.")
+            statistics = for_system(statistics, self.system, "the file")
             scenarios, time = scenarios_of(statistics, self.system)
-        known = [name for name in statistics if name in LAYOUT or name == "split"]
-        return (
-            statistics[known]
-            .assign(scenarios.describe(time).data_vars)
-            .drop_vars("site", errors="ignore")
-        )
+            if len(time) < 2 or scenarios.start < time[0]:
+                raise InputError("training needs two times or more, from the start of each run.")
+        inputs = scenarios.describe(time).data_vars
+        return statistics.assign(inputs).drop_vars("site", errors="ignore")
 
 
 def _joined(parts: list[xr.Dataset], paths: list[Path]) -> xr.Dataset:

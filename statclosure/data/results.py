@@ -31,8 +31,10 @@ def as_table(result: xr.Dataset) -> pd.DataFrame:
     """A row for each scenario, member and time, and a column for each site, mode or variable."""
     columns = {}
     for name, values in result.data_vars.items():
-        if "time" not in values.dims and values.dims != ("scenario",):
+        is_changed_scale = name in ("mean_scale", "variance_scale") and (values != 1).any()
+        if "time" not in values.dims and values.dims != ("scenario",) and not is_changed_scale:
             continue
+        values = values if values.dims else values.broadcast_like(result["time"])
         across = next((dim for dim in _ROWS[3:] if dim in values.dims), None)
         if across is None:
             columns[name] = values.variable

@@ -1,6 +1,8 @@
 """Scenarios from a user's file: a table of one, or netCDF with many."""
 
+import re
 import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +14,13 @@ from statclosure.data.netcdf import is_netcdf, read_netcdf
 from statclosure.data.published import is_matlab
 from statclosure.data.scenarios import INPUTS, inputs_of
 from statclosure.data.statistics import LAYOUT, check_layout, read_statistics
-from statclosure.data.table import read_table
+from statclosure.data.table import Table, read_table
+from statclosure.data.table_header import bare_name
 from statclosure.errors import InputError
 from statclosure.files import PathLike, existing_file, naming
+
+_SCALES = ("mean_scale", "variance_scale")
+_FIELDS = ("forcing", "damping", "mean")
 
 
 def read_scenarios(path: PathLike) -> dict[str, Any]:
@@ -52,7 +58,8 @@ def _from_netcdf(path: Path) -> xr.Dataset:
 
 
 def _from_table(path: Path, required: tuple[str, ...], optional: tuple[str, ...]) -> xr.Dataset:
-    table = read_table(path, required=("time", *required), optional=optional)
+    optional = (*optional, *_SCALES)
+    table, by_site = _read_columns(path, required, optional)
     columns = dict(table.columns)
     time = columns.pop("time")
     if (stalls := np.flatnonzero(np.diff(time) <= 0) + 1).size:
@@ -67,12 +74,42 @@ def _from_table(path: Path, required: tuple[str, ...], optional: tuple[str, ...]
             f"{time[row - 1]:g}. {advice}"
         )
     _warn_of_unused(path, table.other, known=optional)
-    return xr.Dataset({name: ("time", values) for name, values in columns.items()}, {"time": time})
+    dataset = xr.Dataset(coords={"time": time})
+    for name, headings in by_site.items():
+        sites = [x if not x.isdigit() else int(x) for x in (h[len(name) + 1 :] for h in headings)]
+        values = np.stack([columns.pop(bare_name(heading)) for heading in headings], axis=1)
+        if "site" in dataset.dims and set(sites) != set(dataset["site"].values):
+            raise InputError(f"{path}: the columns of {name} are for other sites than the rest.")
+        dataset[name] = xr.DataArray(values, {"time": time, "site": sites})
+    for name, values in columns.items():
+        if name in _SCALES and np.ptp(values):
+            raise InputError(f"{path}: {name} describes the start, so it must be constant.")
+        if name in by_site:
+            raise InputError(f"{path}: {name} is given both as one column and by site.")
+        dataset[name] = values[0] if name in _SCALES else ("time", values)
+    return dataset
+
+
+def _read_columns(
+    path: Path, required: tuple[str, ...], optional: tuple[str, ...]
+) -> tuple[Table, dict[str, list[str]]]:
+    """The table, and the headings of fields that have a column for each site: forcing_0, ..."""
+    others = []
+    with suppress(InputError):  # The reading below says what is wrong.
+        others = read_table(path, required=("time",), optional=(*required, *optional)).other
+    by_site = {}
+    for name in (name for name in _FIELDS if name in (*required, *optional)):
+        headings = [x for x in others if re.match(rf"{name}_(?!error|scale)", bare_name(x))]
+        if len(headings) > 1:
+            by_site[name] = headings
+    extra = [bare_name(heading) for headings in by_site.values() for heading in headings]
+    needed = ("time", *(name for name in required if name not in by_site))
+    return read_table(path, required=needed, optional=(*optional, *extra)), by_site
 
 
 def _warn_of_unused(path: Path, names: list[str], known: tuple[str, ...] = INPUTS) -> None:
     results = tuple(name for name in LAYOUT if name not in INPUTS)
     for name in names:
-        is_result = name in results or name.rpartition("_")[0] in results
+        is_result = name in (*results, "misfit") or name.partition("_")[0] in results
         if name not in known and (name in INPUTS or not is_result):
             warnings.warn(f"{path}: '{name}' is not used. {suggest(name, known)}", stacklevel=2)

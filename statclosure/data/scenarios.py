@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from statclosure.checks import as_numbers, as_times
+from statclosure.data.sites import in_site_order
 from statclosure.errors import InputError
 from statclosure.systems import QuadraticSystem, Schedule
 from statclosure.systems.schedule import as_tensor
@@ -47,7 +48,20 @@ class Scenarios:
         for name in ("mean_scale", "variance_scale"):
             variables[name] = ("scenario", getattr(self, name).detach().cpu().numpy())
         labels = np.arange(len(self)) if self.labels is None else self.labels
-        return xr.Dataset(variables, {"scenario": labels, "time": time}).copy(deep=True)
+        notes: dict[str, Any] = {"start_time": self.start} if self.start < time[0] else {}
+        if any(_is_lost(schedule, time) for schedule in (self.forcing, self.damping)):
+            notes["coarse_inputs"] = 1
+        return xr.Dataset(variables, {"scenario": labels, "time": time}, notes).copy(deep=True)
+
+
+def _is_lost(schedule: Schedule, time: NDArray[np.float64]) -> bool:
+    """Whether lines between its values at `time` would be another schedule."""
+    knots = schedule.time[schedule.time <= time[-1]]
+    if len(knots) < 2 or np.isin(knots.cpu().numpy(), time).all():
+        return False
+    given = schedule(knots).detach()
+    error = Schedule(time, schedule(torch.tensor(time)).detach())(knots) - given
+    return bool(error.norm() > 0.05 * (given - given[..., :1, :]).norm() + 1e-9)
 
 
 def inputs_of(dataset: xr.Dataset) -> dict[str, Any]:
@@ -58,14 +72,20 @@ def inputs_of(dataset: xr.Dataset) -> dict[str, Any]:
 def scenarios_of(
     statistics: xr.Dataset, system: QuadraticSystem
 ) -> tuple[Scenarios, NDArray[np.float64]]:
-    """The scenarios of response statistics, which start at their first time, and those times."""
+    """The scenarios of response statistics, and their times."""
+    if statistics.attrs.get("coarse_inputs"):
+        raise InputError(
+            "These statistics were saved at too few times to hold the forcing or damping that "
+            "caused them. Make them again with closer times."
+        )
     inputs = inputs_of(statistics)
     time = as_times(inputs.pop("time"))
     each = xr.ones_like(statistics["scenario"], float).assign_coords(
         scenario=statistics["scenario"]
     )
     inputs["mean_scale"] = inputs.get("mean_scale", 1.0) * each
-    return replace(as_scenarios(system, time, **inputs), start=time[0]), time
+    start = min(float(statistics.attrs.get("start_time", time[0])), time[0])
+    return replace(as_scenarios(system, time, **inputs), start=start), time
 
 
 def as_scenarios(
@@ -82,7 +102,7 @@ def as_scenarios(
         if given[name] is None:
             given[name] = xr.DataArray(own.detach().cpu().numpy(), dims="site")
     scales = {name: _as_scale(given[name], name) for name in INPUTS[2:]}
-    drivers = {name: _as_driver(given[name], name, time, system.size) for name in INPUTS[:2]}
+    drivers = {name: _as_driver(given[name], name, time, system) for name in INPUTS[:2]}
     if (scales["variance_scale"] < 0).any():
         raise InputError(
             f"variance_scale cannot be negative, as {scales['variance_scale'].min():g} is."
@@ -121,10 +141,10 @@ def _as_scale(value: Any, name: str) -> Tensor:
 
 
 def _as_driver(
-    value: Any, name: str, time: NDArray[np.float64], size: int
+    value: Any, name: str, time: NDArray[np.float64], system: QuadraticSystem
 ) -> tuple[NDArray[np.float64] | None, Tensor]:
     """The times, if it has any, and values of shape ([scenario,] time, site or 1)."""
-    knots = time
+    knots, size = time, system.size
     if isinstance(value, Schedule):
         knots, values = value.time.cpu().numpy(), value.values
         dims: tuple[Any, ...] = DIMS[-values.ndim :]
@@ -132,8 +152,7 @@ def _as_driver(
         if unknown := [dim for dim in value.dims if dim not in DIMS]:
             raise InputError(f"{name} has the dimension '{unknown[0]}'; it may have only {DIMS}.")
         dims = tuple(dim for dim in DIMS if dim in value.dims)
-        if "site" in value.indexes and value["site"].dtype.kind in "iuf":
-            value = value.sortby("site")
+        value = in_site_order(value, system, name)
         values = torch.from_numpy(as_numbers(value.transpose(*dims), name, dims))
         if "time" in value.indexes:
             knots = as_times(value["time"], f"The time of {name}")

@@ -1,11 +1,17 @@
 """The layout of response statistics, shared by datasets, references and predictions."""
 
+import json
+import warnings
+from contextlib import suppress
+
 import numpy as np
 import xarray as xr
 
-from statclosure.checks import as_numbers, as_times
+from statclosure.checks import as_count, as_numbers, as_times
 from statclosure.data.netcdf import read_netcdf
 from statclosure.data.published import is_matlab, read_published
+from statclosure.data.scenarios import INPUTS
+from statclosure.data.sites import in_site_order
 from statclosure.errors import InputError
 from statclosure.files import PathLike, existing_file, naming
 from statclosure.systems import QuadraticSystem
@@ -80,6 +86,34 @@ def as_statistics(dataset: xr.Dataset) -> xr.Dataset:
     return statistics
 
 
+def for_system(
+    statistics: xr.Dataset, system: QuadraticSystem, name: str, *, with_inputs: bool = True
+) -> xr.Dataset:
+    """The variables of the layout, with their sites in the order of `system`."""
+    if (sites := statistics.sizes.get("site", system.size)) != system.size:
+        raise InputError(f"{name} has {sites} sites, but {system.name} has {system.size}.")
+    if (
+        "mean" in statistics
+        and "site" not in statistics["mean"].dims
+        and not system.is_homogeneous()
+    ):
+        raise InputError(f"mean needs the dimension 'site': {system.name} is not homogeneous.")
+    if with_inputs and not set(INPUTS) & set(statistics.data_vars):
+        raise InputError(
+            f"{name} must say what was changed, by at least one of {', '.join(INPUTS)}."
+        )
+    ours = json.dumps(system.describe() | {"name": None, "variables": None})
+    with suppress(KeyError, ValueError, TypeError):
+        if (
+            json.dumps(json.loads(statistics.attrs["system"]) | {"name": None, "variables": None})
+            != ours
+        ):
+            message = f"{name} was simulated with other equations or parameters than {system.name}."
+            warnings.warn(message, stacklevel=2)
+    foreign = [each for each in statistics.data_vars if each not in (*LAYOUT, "split")]
+    return in_site_order(statistics.drop_vars(foreign), system, name)
+
+
 def check_layout(dataset: xr.Dataset) -> xr.Dataset:
     version = dataset.attrs.get("statclosure_format", FORMAT_VERSION)
     if not isinstance(version, int | np.number) or version > FORMAT_VERSION:
@@ -91,6 +125,10 @@ def check_layout(dataset: xr.Dataset) -> xr.Dataset:
         found = ", ".join(map(str, dataset.coords)) or "none"
         raise InputError(f"a 'time' coordinate is needed; the coordinates are: {found}.")
     as_times(dataset["time"])
+    if "mode" in dataset.coords:
+        dataset = dataset if "mode" in dataset.dims else _with_mode_axis(dataset)
+        modes = [as_count(mode, "mode", minimum=0) for mode in dataset["mode"].values.tolist()]
+        dataset = dataset.assign_coords(mode=dataset["mode"].copy(data=np.array(modes, dtype=int)))
     for name in LAYOUT.keys() & dataset.variables.keys():
         variable, dims = dataset[name], LAYOUT[name][1]
         if not set(variable.dims) <= set(dims):
@@ -98,3 +136,9 @@ def check_layout(dataset: xr.Dataset) -> xr.Dataset:
         as_numbers(variable, name, [str(dim) for dim in variable.dims])
     order = ("scenario", "member", "time", "mode", "site", ...)
     return dataset.transpose(*order, missing_dims="ignore")
+
+
+def _with_mode_axis(dataset: xr.Dataset) -> xr.Dataset:
+    """Undo the selection of a single mode."""
+    by_mode = [name for name in dataset if name in LAYOUT and "mode" in LAYOUT[str(name)][1]]
+    return dataset.drop_vars([*by_mode, "mode"]).merge(dataset[by_mode].expand_dims("mode"))

@@ -11,6 +11,8 @@ from statclosure.report.response_figures import at, chosen, draw_field, is_field
 
 def inverse_report(wanted: xr.Dataset, found: xr.Dataset, **page: Any) -> Report:
     headlines = {"Largest misfit of the response": f"{float(found['misfit'].max()):.2%}"}
+    if (unresolved := float(found["unresolved"].max())) > 1e-4:
+        headlines["Outside the model's modes"] = f"{unresolved:.2%}"
     found = found if "scenario" in found.dims else found.expand_dims(scenario=[0])
     shown = chosen(found)
     wanted, found = at(wanted, shown), at(found, shown)

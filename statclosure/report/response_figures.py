@@ -77,7 +77,7 @@ def mean_fields(truth: xr.Dataset, prediction: xr.Dataset) -> Picture:
         figure.colorbar(picture, ax=column, location="bottom", aspect=14, pad=0.02).ax.tick_params(
             labelsize=8
         )
-    caption = "The mean less its equilibrium, on one scale for each scenario, with all its modes."
+    caption = "The whole mean less its equilibrium, on one colour scale for each scenario."
     return Picture("Mean field", caption, figure)
 
 

@@ -113,6 +113,8 @@ class QuadraticSystem(nn.Module):
 
     def is_homogeneous(self) -> bool:
         """Whether the equations stay the same when the sites are shifted round a ring."""
+        if self.variables or self.size < 4:  # A few symmetric variables are no ring.
+            return False
         generator = torch.Generator().manual_seed(0)
         state = torch.randn(self.size, dtype=torch.float64, generator=generator)
         noise = self.noise.diag() if self.noise.ndim == 1 else self.noise

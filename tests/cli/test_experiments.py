@@ -14,11 +14,13 @@ QUICK = ("trainer.max_epochs=1", "logger=csv", "out=run")
 CLASS = """
 from statclosure.systems import QuadraticSystem
 
-class Lorenz63(QuadraticSystem):
-    def __init__(self, rayleigh):
+class Pair(QuadraticSystem):
+    def __init__(self, push):
         super().__init__(
-            linear=[[-10, 10, 0], [rayleigh, -1, 0], [0, 0, -8 / 3]],
-            quadratic=lambda u, v: [0, -u[0] * v[2], u[0] * v[1]],
+            linear=[[-1, 0, 0], [0, -2, 0], [0, 0, -1]],
+            quadratic=lambda u, v: [u[1] * v[1], -u[0] * v[1], 0],
+            forcing=[0, 0, push],
+            noise=1,
             variables=["<b>x</b>", "$y^$", "=z"],
         )
 """
@@ -62,7 +64,7 @@ def test_a_class_named_in_yaml_gives_a_checkpoint_that_outlives_it(
     monkeypatch.setattr(sys, "path", [*sys.path])
     Path("my code").mkdir()
     Path("my code/my_systems.py").write_text(CLASS)
-    Path("my code/é.yaml").write_text("_target_: my_systems.Lorenz63\nrayleigh: 28\n")
+    Path("my code/é.yaml").write_text("_target_: my_systems.Pair\npush: 23.5\n")
     run(*tiny, "system=my code/é.yaml", *QUICK)
     assert "b" not in open_report("run").tags
     Path("my code/my_systems.py").unlink()

@@ -46,7 +46,8 @@ def test_every_config_composes_and_builds(group, choice):
     from statclosure.closures.training import make_trainer
 
     command = "analyze" if group == "analysis" else "train"
-    settings = config.compose(command, [f"{group}={choice}"])
+    general = ["experiment=response"] if group == "data" else []
+    settings = config.compose(command, [*general, f"{group}={choice}"])
     if command == "analyze":
         assert settings.analysis.name == choice
     elif choice == "own" or "path" in settings.data:  # These wait for the user's file.

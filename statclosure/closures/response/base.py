@@ -195,7 +195,7 @@ class ResponseModel(Closure):
             for name, values in response._asdict().items()
             if values is not None and (name != "energy" or self.equilibrium.knows_energy)
         }
-        result = xr.Dataset(variables, {"mode": self.modes}).merge(scenarios.describe(time))
+        result = scenarios.describe(time).assign(variables).assign_coords(mode=self.modes)
         result = label(result.merge(self.equilibrium.to_dataset(), join="left"), self.system)
         result = result.sel(mode=self.known_modes) if self.known_modes else result.drop_dims("mode")
         return result.isel(scenario=0, drop=True) if scenarios.labels is None else result
@@ -241,7 +241,9 @@ class ResponseModel(Closure):
         kind = "wavenumbers" if self.equilibrium.basis.is_fourier else "EOFs"
         resolved = f"Its mean_modes are the {kind} {self.mean_modes}."
         if equations.is_uniform:
-            resolved = "It is homogeneous; use a model trained with waves, as l96_inhomogeneous is."
+            resolved = (
+                "It is homogeneous; waves need data.design.wavenumbers, as in l96_inhomogeneous."
+            )
         limits.require_resolved(forcing.values, equations.mean_patterns, "forcing", resolved)
         limits.require_resolved(shift, equations.mean_patterns, "The scaled mean", resolved)
         resolved = resolved if self.equilibrium.basis.is_fourier else "It must change uniformly."

@@ -11,7 +11,7 @@ from statclosure.analysis.scores import relative_rms_error, response_error
 from statclosure.closures.response.base import ResponseModel
 from statclosure.closures.response.baselines import baselines as baselines_of
 from statclosure.data.scenarios import scenarios_of
-from statclosure.data.statistics import QUANTITIES, as_statistics
+from statclosure.data.statistics import QUANTITIES, as_statistics, for_system
 from statclosure.errors import DivergenceError, ExtrapolationWarning, InputError
 
 
@@ -55,11 +55,11 @@ def compare(
         after: leave out this much of the start; by default, what the model takes from Monte Carlo.
         options: `members` and `seed`, as for `predict`.
     """
-    reference = _matched(as_statistics(reference), model)
+    reference = _matched(for_system(as_statistics(reference), model.system, "The reference"), model)
     scenarios, time = scenarios_of(reference, model.system)
     after = model.history_time if after is None else after
     if after:
-        reference = reference.isel(time=time > time[0] + after + 1e-9)
+        reference = reference.isel(time=time > scenarios.start + after + 1e-9)
         if not (time := reference["time"].values).size:
             raise InputError(f"The reference ends within the model's history of {after:g}.")
     prediction = model.respond_to(scenarios, time, **options)
@@ -100,9 +100,7 @@ def compare(
 
 def _matched(reference: xr.Dataset, model: ResponseModel) -> xr.Dataset:
     """The reference, without variances that belong to other patterns than the model's."""
-    size, basis = model.system.size, model.equilibrium.basis
-    if (sites := reference.sizes.get("site", size)) != size:
-        raise InputError(f"The reference has {sites} sites, but the model has {size}.")
+    basis = model.equilibrium.basis
     if "variance" not in reference:
         return reference
     modes = [mode for mode in model.known_modes if mode in reference["mode"]]

@@ -69,6 +69,14 @@ def continue_history(
         carried = fluctuations.propagator(point.flatten(0, 1), natural.repeat_interleave(length, 0))
         kicks = past.members[:, 1:] - past.members[:, :-1] @ carried.unflatten(0, (-1, length))
         copies, flux = fluctuations.size, (kicks / step).transpose(1, 2).flatten(0, 1)
+    else:
+        # Through (3.10) a negative flux acts in proportion to R / R_eq. The history holds the
+        # values that give the true flux that way, so that it reads like the model's own output.
+        whole, ratio = (
+            flux - natural[:, None],
+            1 + (past.variance[:, 1:] + past.variance[:, :-1]) / 2,
+        )
+        flux = torch.where(whole < 0, whole / ratio, whole) + natural[:, None]
     slow = past.slow[:, -1]
     for index, now in enumerate(drive[:, length:].unbind(1)):
         parts = zip(mean_networks, mean_flux.split(widths, dim=-1), strict=True)

@@ -96,5 +96,5 @@ def _check_patterns(means: Tensor, fluctuations: Tensor, everything: Tensor) -> 
             raise InputError(
                 f"{name} span {len(patterns)} directions; the limit is {MOST_DIRECTIONS}."
             )
-        if (patterns.norm(dim=-1) < 1e-5 * everything.norm()).any():
-            raise InputError(f"One of the {name} has no variance at equilibrium; leave it out.")
+        if idle := int((patterns.norm(dim=-1) < 1e-5 * everything.norm()).sum()):
+            raise InputError(f"{idle} of the {name} have no variance at equilibrium; set fewer.")
