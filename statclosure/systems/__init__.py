@@ -2,7 +2,8 @@
 
 from statclosure.systems.lorenz96 import Lorenz96
 from statclosure.systems.quadratic import QuadraticSystem
+from statclosure.systems.rayleigh_benard import RayleighBenard
 from statclosure.systems.schedule import Schedule
 from statclosure.systems.triad import Triad
 
-__all__ = ["Lorenz96", "QuadraticSystem", "Schedule", "Triad"]
+__all__ = ["Lorenz96", "QuadraticSystem", "RayleighBenard", "Schedule", "Triad"]

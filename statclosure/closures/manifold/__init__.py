@@ -1,0 +1,1 @@
+"""Optimal parameterizing manifolds (Chekroun, Liu and McWilliams)."""

@@ -1,0 +1,52 @@
+"""The backward-forward system (4.22), solved numerically: the reference for its formulas."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from statclosure.closures.manifold.modal import Modal, ModalEquations
+
+
+class BackwardForward(nn.Module):
+    """Runs the resolved modes back for τ_n by their linear equations, and each unresolved mode
+    forward from zero under their interactions. With `frozen`, ξ stays as it is (4.41)."""
+
+    def __init__(self, equations: ModalEquations, horizons: Any, *, frozen: bool = False) -> None:
+        super().__init__()
+        self.equations, self.frozen = equations, frozen
+        horizons = torch.as_tensor(horizons, dtype=torch.float64)
+        self.horizons = nn.Parameter(
+            horizons.expand(len(equations.rates) - equations.resolved).clone()
+        )
+
+    def forward(self, resolved: Modal) -> Modal:
+        import torchdiffeq
+
+        count, equations = self.equations.resolved, self.equations
+        rates, forcing = equations.rates.to(resolved), equations.forcing.to(resolved)
+        coupling, tau = equations.interactions[count:].to(resolved), self.horizons[:, None]
+
+        # Each mode has its own copy of ξ, and its own clock s = -τ_n x. Reading the forward
+        # equation from s = 0 backward turns it into an integral, so one pass serves for both.
+        def rate(x: Tensor, state: Tensor) -> Tensor:
+            low = state[..., :count]
+            drift = torch.zeros_like(low) if self.frozen else rates[:count] * low + forcing[:count]
+            push = torch.einsum("nij,...ni,...nj->...n", coupling, low, low) + forcing[count:]
+            faded = torch.exp(rates[count:] * self.horizons * x) * push
+            return tau * torch.cat([-drift, faded[..., None]], dim=-1)
+
+        start = nn.functional.pad(resolved, (0, 1))[..., None, :].repeat_interleave(
+            len(tau), dim=-2
+        )
+        ends = torch.tensor([0.0, 1.0], dtype=torch.float64, device=resolved.device)
+        solution = torchdiffeq.odeint(
+            lambda x, state: torch.view_as_real(rate(x, torch.view_as_complex(state))),
+            torch.view_as_real(start),
+            ends,
+            method="dopri8",
+            rtol=1e-12,
+            atol=1e-13,
+            options={"step_t": ends},  # Its interpolation between steps is of lower order.
+        )
+        return torch.view_as_complex(solution[-1])[..., count]

@@ -1,0 +1,61 @@
+"""How well a parameterization gives the unresolved modes of a true solution."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from jaxtyping import Complex, Float
+from torch import Tensor
+
+from statclosure.closures.manifold.modal import Modal
+from statclosure.closures.manifold.parameterizations import Forms, monomials
+
+Costs = Float[Tensor, "*batch unresolved"]
+
+
+@dataclass(frozen=True)
+class Sums:
+    """Sums over a record from which both costs follow for any τ (A.6). Those of parts add up."""
+
+    gram: Complex[Tensor, "monomial monomial"]
+    cross: Complex[Tensor, "unresolved monomial"]
+    energy: Float[Tensor, " unresolved"]
+
+    @classmethod
+    def of(cls, record: Complex[Tensor, "time mode"], resolved: int) -> Self:
+        terms, truth = monomials(record[:, :resolved]), record[:, resolved:]
+        return cls(terms.T @ terms.conj(), truth.T.conj() @ terms, truth.abs().square().sum(dim=0))
+
+    def __add__(self, other: "Sums") -> "Sums":
+        return Sums(self.gram + other.gram, self.cross + other.cross, self.energy + other.energy)
+
+    def defect(self, forms: Forms) -> Costs:
+        """Q_n = <|y_n - Φ_n|²> / <|y_n|²>, which is 1 for Galerkin."""
+        shared = (forms.flatten(-2) * self.cross).sum(dim=-1).real
+        return 1 + (self._energy_of(forms) - 2 * shared) / self.energy
+
+    def energy_cost(self, forms: Forms) -> Costs:
+        """J_n = |<|y_n|²> - <|Φ_n|²>| / <|y_n|²> (6.19)."""
+        return (1 - self._energy_of(forms) / self.energy).abs()
+
+    def _energy_of(self, forms: Forms) -> Costs:
+        flat = forms.flatten(-2)
+        return ((flat @ self.gram) * flat.conj()).sum(dim=-1).real
+
+
+def defect(parameterized: Modal, true: Modal) -> Float[Tensor, ""]:
+    """Q_T of (3.4), over all times and modes. Below 1, the manifold is a parameterizing one."""
+    return (parameterized - true).abs().square().sum() / true.abs().square().sum()
+
+
+def correlation(parameterized: Modal, true: Modal) -> Float[Tensor, " *batch"]:
+    """c(t) of (3.6): 1 where the parameterization points the way of the truth."""
+    lengths = torch.linalg.vector_norm(parameterized, dim=-1) * torch.linalg.vector_norm(
+        true, dim=-1
+    )
+    return (parameterized * true.conj()).sum(dim=-1).real / lengths.clamp_min(1e-300)
+
+
+def angle(parameterized: Modal, true: Modal) -> Float[Tensor, " *batch"]:
+    """α(t) of (3.7)."""
+    return correlation(parameterized, true).clamp(-1, 1).arccos()

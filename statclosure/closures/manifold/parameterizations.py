@@ -1,0 +1,103 @@
+"""Ways to give the unresolved modes as a function Φ(ξ) of the resolved ones.
+
+Each is a module from (..., resolved) to (..., unresolved) complex amplitudes.
+"""
+
+from typing import Any
+
+import torch
+from jaxtyping import Complex, Float
+from torch import Tensor, nn
+
+from statclosure.closures.manifold.modal import Modal, ModalEquations
+
+Horizons = Float[Tensor, "*batch unresolved"]
+Forms = Complex[Tensor, "*batch unresolved term term"]
+
+
+def monomials(resolved: Modal) -> Complex[Tensor, "*batch term*term"]:
+    """All products of two of (1, ξ_1, ..., ξ_m)."""
+    terms = nn.functional.pad(resolved, (1, 0), value=1.0)
+    return (terms[..., :, None] * terms[..., None, :]).flatten(-2)
+
+
+class Galerkin(nn.Module):
+    """No parameterization: Φ = 0."""
+
+    def __init__(self, equations: ModalEquations) -> None:
+        super().__init__()
+        self.unresolved = len(equations.rates) - equations.resolved
+
+    def forward(self, resolved: Modal) -> Modal:
+        return resolved.new_zeros(*resolved.shape[:-1], self.unresolved)
+
+
+class Parametric(nn.Module):
+    """A quadratic form in (1, ξ) for each unresolved mode, with one tuned time τ_n for each."""
+
+    def __init__(self, equations: ModalEquations, horizons: Any) -> None:
+        super().__init__()
+        self.equations, unresolved = equations, len(equations.rates) - equations.resolved
+        horizons = torch.as_tensor(horizons, dtype=torch.float64)
+        self.horizons = nn.Parameter(horizons.detach().expand(unresolved).clone())
+
+    @staticmethod
+    def forms(equations: ModalEquations, horizons: Horizons) -> Forms:
+        raise NotImplementedError
+
+    def forward(self, resolved: Modal) -> Modal:
+        forms = self.forms(self.equations, self.horizons).to(resolved)
+        return monomials(resolved) @ forms.flatten(1).T
+
+
+class LeadingInteraction(Parametric):
+    """The leading-interaction approximation (4.34), in a form that holds at every resonance."""
+
+    @staticmethod
+    def forms(equations: ModalEquations, horizons: Horizons) -> Forms:
+        count, rates = equations.resolved, equations.rates.to(horizons.device)
+        low, high = rates[:count], rates[count:, None, None]
+        forcing, coupling = equations.forcing.to(rates), equations.interactions[count:].to(rates)
+        tau = horizons[..., None, None]
+        both, first, second = low[:, None] + low - high, low[:, None] - high, low - high
+        one, two, three = _divided_differences(tau, both, first, -high)
+        three = three + _divided_differences(tau, both, second, -high)[2]
+        quadratic = -one * coupling
+        linear = (-two * (coupling + coupling.mT) * forcing[:count]).sum(dim=-1)
+        constant = (-three * coupling * torch.outer(forcing[:count], forcing[:count])).sum((-2, -1))
+        constant = constant + _relaxed(rates[count:], horizons) * forcing[count:]
+        return _assemble(constant, linear, quadratic)
+
+
+class QuasiStationary(Parametric):
+    """The parametric quasi-stationary approximation (4.42); τ = ∞ gives the standard one."""
+
+    @staticmethod
+    def forms(equations: ModalEquations, horizons: Horizons) -> Forms:
+        count, rates = equations.resolved, equations.rates.to(horizons.device)
+        weight = _relaxed(rates[count:], horizons)
+        quadratic = weight[..., None, None] * equations.interactions[count:].to(rates)
+        constant = weight * equations.forcing[count:].to(rates)
+        return _assemble(constant, torch.zeros_like(quadratic[..., 0]), quadratic)
+
+
+def _assemble(constant: Tensor, linear: Tensor, quadratic: Tensor) -> Forms:
+    top = torch.cat([constant[..., None], linear], dim=-1)[..., None, :]
+    return torch.cat([top, nn.functional.pad(quadratic, (1, 0))], dim=-2)
+
+
+def _relaxed(rates: Tensor, horizons: Horizons) -> Tensor:
+    """(exp(β τ) - 1) / β, which is τ at β = 0 and -1 / β at τ = ∞."""
+    finite = -_divided_differences(horizons.nan_to_num(posinf=0.0), -rates)[0]
+    return torch.where(horizons.isinf(), -1 / rates, finite) if horizons.isinf().any() else finite
+
+
+def _divided_differences(tau: Tensor, *nodes: Tensor) -> tuple[Tensor, ...]:
+    """Those of exp(-τ x) at (0, x_1), (0, x_1, x_2) and so on.
+
+    They are the top row of a matrix exponential, in which nothing cancels when nodes meet.
+    """
+    tau, *spread = torch.broadcast_tensors(tau, *nodes)
+    diagonal = nn.functional.pad(torch.stack(spread, dim=-1), (1, 0))
+    matrix = torch.diag_embed(diagonal) + torch.ones(len(nodes)).diag(1).to(diagonal)
+    return torch.linalg.matrix_exp(-tau[..., None, None] * matrix)[..., 0, 1:].unbind(-1)
