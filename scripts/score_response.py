@@ -20,7 +20,10 @@ WAVES = {
         0 * X,
     ),
     **{
-        f"δF = 1.5 sin {k}x, δd = 0.5 sin {k}x": (1.5 * np.sin(k * X), 0.5 * np.sin(k * X))
+        f"δF = 1.5 sin {k}x, δd = 0.5 sin {k}x".replace("1x", "x"): (
+            1.5 * np.sin(k * X),
+            0.5 * np.sin(k * X),
+        )
         for k in (1, 2, 3)
     },
     "δF = 1.2 sin(2x − 2t)": (1.2 * np.sin(2 * X - 2 * T), 0 * X),

@@ -8,6 +8,7 @@ from statclosure.errors import DivergenceError, ExtrapolationWarning, InputError
 if TYPE_CHECKING:
     from statclosure import systems
     from statclosure.closures.loading import load
+    from statclosure.closures.manifold.model import ManifoldClosure
     from statclosure.closures.response.history import HistoryClosure
     from statclosure.closures.response.model import ResponseClosure
     from statclosure.closures.training import fit
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from statclosure.data.response_data import ResponseData
     from statclosure.data.response_files import ResponseFiles
     from statclosure.data.statistics import read_statistics
+    from statclosure.data.trajectory_data import TrajectoryData
     from statclosure.report.assessment import evaluate
     from statclosure.solvers.integration import integrate
 
@@ -25,11 +27,13 @@ __all__ = [
     "GridDesign",
     "HistoryClosure",
     "InputError",
+    "ManifoldClosure",
     "RandomDesign",
     "ResponseClosure",
     "ResponseData",
     "ResponseFiles",
     "StatclosureError",
+    "TrajectoryData",
     "evaluate",
     "fit",
     "integrate",
@@ -43,10 +47,12 @@ __all__ = [
 _HOMES = {
     "GridDesign": "data.designs",
     "HistoryClosure": "closures.response.history",
+    "ManifoldClosure": "closures.manifold.model",
     "RandomDesign": "data.designs",
     "ResponseClosure": "closures.response.model",
     "ResponseData": "data.response_data",
     "ResponseFiles": "data.response_files",
+    "TrajectoryData": "data.trajectory_data",
     "evaluate": "report.assessment",
     "fit": "closures.training",
     "integrate": "solvers.integration",

@@ -65,6 +65,13 @@ def as_positive(value: Any, name: str) -> float:
     return float(number)
 
 
+def output_times(duration: float, interval: float) -> NDArray[np.float64]:
+    duration, interval = as_positive(duration, "duration"), as_positive(interval, "interval")
+    require_memory(32 * duration / interval, f"{duration / interval:.3g} output times")
+    steps = max(1, np.ceil(duration / interval - 1e-6))
+    return np.append(interval * np.arange(steps), duration)
+
+
 def require_choice(value: Any, choices: Iterable[str], name: str) -> None:
     if value not in (choices := list(choices)):
         raise InputError(f"Unknown {name} '{value}'. {suggest(str(value), choices)}")

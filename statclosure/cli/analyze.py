@@ -7,7 +7,7 @@ from omegaconf import DictConfig
 from statclosure.cli import config
 from statclosure.cli.evaluate import announce
 from statclosure.cli.outputs import first_free, require_no_results, write_metrics
-from statclosure.closures.loading import load
+from statclosure.closures.loading import load_response
 from statclosure.data.results import write_result
 from statclosure.data.scenario_files import read_response
 from statclosure.errors import InputError
@@ -28,7 +28,7 @@ def _inverse(settings: DictConfig, folder: Path) -> None:
     if taken := [path for path in results if path.exists()]:
         raise InputError(f"{taken[0]} would be overwritten. Choose another out.")
     wanted, options = read_response(settings.input), settings.analysis
-    found = load(settings.checkpoint).infer_forcing(
+    found = load_response(settings.checkpoint).infer_forcing(
         wanted, smoothing=options.smoothing, iterations=options.iterations
     )
     for path in results:

@@ -6,7 +6,7 @@ from omegaconf import DictConfig
 
 from statclosure.cli import config
 from statclosure.cli.outputs import first_free, require_no_results, write_metrics
-from statclosure.closures.loading import load
+from statclosure.closures.loading import load_response
 from statclosure.data.statistics import read_statistics
 from statclosure.errors import InputError
 from statclosure.report.assessment import assess
@@ -19,7 +19,7 @@ def run(settings: DictConfig) -> None:
     folder = Path(settings.out or first_free(Path("runs/evaluation"))).expanduser()
     require_no_results(folder)
     metrics, report = assess(
-        load(settings.checkpoint),
+        load_response(settings.checkpoint),
         read_statistics(settings.reference),
         title=f"{settings.checkpoint} against {Path(settings.reference).name}",
         source="of the reference",

@@ -15,7 +15,7 @@ from statclosure.files import existing_file
 
 
 def with_own_system(command: str, words: list[str]) -> list[str]:
-    """Spell out the file, and give any system but Lorenz-96 the general experiment."""
+    """Spell out the file, and give any other system or model its general experiment."""
     spelled, system = [], "lorenz96"
     for word in words:
         key, _, value = word.partition("=")
@@ -25,9 +25,11 @@ def with_own_system(command: str, words: list[str]) -> list[str]:
             if key == "system" and value.endswith((".yaml", ".yml"))
             else [word]
         )
-    is_named = any(word.startswith("experiment=") for word in words)
-    if command == "train" and system != "lorenz96" and not is_named:
-        spelled.insert(0, "experiment=response")
+    keys, is_manifold = {word.partition("=")[0] for word in words}, "model=manifold" in words
+    if command == "train" and "experiment" not in keys and (is_manifold or system != "lorenz96"):
+        spelled.insert(0, f"experiment={'manifold' if is_manifold else 'response'}")
+    if command == "train" and is_manifold and "data" not in keys:
+        spelled.append("data=trajectories")
     return spelled
 
 

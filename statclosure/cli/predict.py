@@ -1,20 +1,38 @@
 """`statclosure predict`."""
 
+from typing import Any
+
+import xarray as xr
 from omegaconf import DictConfig
 
 from statclosure.cli.outputs import result_file
-from statclosure.cli.scenario import scenario_arguments
+from statclosure.cli.scenario import DURATION, INTERVAL, scenario_arguments
 from statclosure.closures.loading import load
+from statclosure.closures.manifold.model import ManifoldClosure
 from statclosure.data.results import write_result
+from statclosure.data.scenarios import INPUTS
+from statclosure.errors import InputError
 
 
 def run(settings: DictConfig) -> None:
     path = result_file(settings.out, "prediction.nc", settings.input, settings.checkpoint)
-    arguments = scenario_arguments(settings)
     model = load(settings.checkpoint)
-    response = model.predict(**arguments, members=settings.members, seed=settings.seed)
+    if isinstance(model, ManifoldClosure):
+        response = _free_run(model, settings)
+    else:
+        arguments = scenario_arguments(settings)
+        response = model.predict(**arguments, members=settings.members, seed=settings.seed)
     if path.suffix.lower() == ".csv":
         # A row for each member would repeat every statistic.
         response = response.drop_vars("fluctuation", errors="ignore")
     write_result(response, path)
     print(f"Wrote {path}")
+
+
+def _free_run(model: ManifoldClosure, settings: DictConfig) -> xr.Dataset:
+    if given := [name for name in ("input", *INPUTS) if settings[name] is not None]:
+        raise InputError(f"A manifold closure runs its system as it is, so it takes no {given[0]}.")
+    defaults: dict[str, Any] = {"duration": DURATION, "interval": INTERVAL, "members": 1, "seed": 0}
+    return model.simulate(
+        **{k: v if settings[k] is None else settings[k] for k, v in defaults.items()}
+    )

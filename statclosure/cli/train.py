@@ -13,12 +13,13 @@ from statclosure.cli import config
 from statclosure.cli.evaluate import announce
 from statclosure.cli.outputs import claimed, first_free, require_no_results, write_metrics
 from statclosure.cli.tracking import Tracker, check_mode, tracked
-from statclosure.closures.response.base import ResponseModel
+from statclosure.closures.manifold.model import ManifoldClosure
 from statclosure.closures.training import RESUME_FILE, fit, make_trainer
 from statclosure.data.netcdf import write_netcdf
 from statclosure.errors import InputError
 from statclosure.files import write_text
 from statclosure.report.assessment import assess
+from statclosure.report.manifold import assess_manifold
 
 FAILURE_FILE = "FAILED.txt"
 # Settings that may change between an interrupted run and its continuation.
@@ -34,7 +35,7 @@ def run(settings: DictConfig) -> None:
         train(model, data, settings, folder, tracker)
 
 
-def prepare(settings: DictConfig) -> tuple[ResponseModel, Any]:
+def prepare(settings: DictConfig) -> tuple[Any, Any]:
     """The untrained model and its data. What can be checked without a simulation comes first."""
     check_mode(config.as_plain(settings.logger))
     as_count(settings.save_every, "save_every")
@@ -58,26 +59,26 @@ def job(settings: DictConfig, folder: Path) -> Iterator[Tracker]:
             raise
 
 
-def train(
-    model: ResponseModel, data: Any, settings: DictConfig, folder: Path, tracker: Tracker
-) -> None:
+def train(model: Any, data: Any, settings: DictConfig, folder: Path, tracker: Tracker) -> None:
     """Fit the model, or go on fitting it, and write the results."""
     if (folder / RESUME_FILE).exists():
         print(f"Resuming from {folder / RESUME_FILE}")
     options = config.as_plain(settings.trainer) | {"logger": tracker.logger}
     history = fit(model, data, folder=folder, save_every=settings.save_every, **options)
     model.save(folder / "model.ckpt")
-    held_out = data.split("test").drop_dims("member", errors="ignore")
+    held_out = data.split("test").drop_vars("fluctuation", errors="ignore")
     write_netcdf(held_out, folder / "held_out.nc")
-    metrics, report = assess(
-        model,
-        held_out,
-        history,
-        title=f"{settings.name}: a closure of {model.system.name}",
-        source="that were kept out of training",
-        settings=config.as_yaml(settings),
-        baselines=settings.baselines,
-    )
+    page: dict[str, Any] = {
+        "title": f"{settings.name}: a closure of {model.system.name}",
+        "settings": config.as_yaml(settings),
+    }
+    if isinstance(model, ManifoldClosure):
+        metrics, report = assess_manifold(model, held_out, **page)
+    else:
+        source = "that were kept out of training"
+        metrics, report = assess(
+            model, held_out, history, source=source, baselines=settings.baselines, **page
+        )
     losses = history.get("validation_loss", pd.Series()).dropna()
     metrics["validation_loss"] = losses.iloc[-1] if len(losses) else None
     report.write(folder / "report.html")

@@ -24,6 +24,8 @@ class History(Callback):
 
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
         place = {"epoch": trainer.current_epoch + 1, "step": trainer.global_step}
+        if module.automatic_optimization is False:  # A closed-form fit validates as it goes.
+            self.validation = _metrics(trainer, "validation")
         self.rows.append(place | _metrics(trainer, "training") | self.validation)
         self.validation = {}
         if trainer.is_global_zero:
@@ -43,6 +45,7 @@ class History(Callback):
 
 class Progress(Callback):
     bar: Bar | None = None
+    batches = 0  # A closed-form fit takes no optimiser step to count.
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
         self.bar = Bar("Training", trainer.estimated_stepping_batches, show=trainer.is_global_zero)
@@ -50,9 +53,11 @@ class Progress(Callback):
 
     def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
         losses = _metrics(trainer, "validation")
+        self.batches += 1
         if self.bar:
             self.bar.update(
-                trainer.global_step, " ".join(f"{k} {v:.2e}" for k, v in losses.items())
+                max(trainer.global_step, self.batches),
+                " ".join(f"{k} {v:.2e}" for k, v in losses.items()),
             )
 
     def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:

@@ -16,6 +16,8 @@ class Closure(lightning.LightningModule):
     """A model that its hyperparameters, all plain values, and its weights describe completely."""
 
     family: ClassVar[str]
+    # Whether one pass over the data, with no gradient descent, fits it.
+    is_closed_form: ClassVar[bool] = False
     training_threads: ClassVar[int | None] = None
 
     def save(self, path: PathLike) -> None:

@@ -6,6 +6,8 @@ from typing import Any
 from statclosure.checks import suggest
 from statclosure.closures.checkpoint import family_of, read_checkpoint
 from statclosure.closures.closure import Closure
+from statclosure.closures.manifold.model import ManifoldClosure
+from statclosure.closures.response.base import ResponseModel
 from statclosure.closures.response.history import HistoryClosure
 from statclosure.closures.response.model import ResponseClosure
 from statclosure.errors import InputError
@@ -13,7 +15,7 @@ from statclosure.files import PathLike, existing_file, naming
 
 # A checkpoint only picks from this table. It never names something to import or call.
 _FAMILIES: dict[str, type[Closure]] = {
-    each.family: each for each in (ResponseClosure, HistoryClosure)
+    each.family: each for each in (ResponseClosure, HistoryClosure, ManifoldClosure)
 }
 _BUNDLED = Path(__file__).parents[1] / "bundled"
 
@@ -32,6 +34,14 @@ def load(checkpoint: PathLike) -> Any:
             cause = " ".join(str(error).split())
             raise InputError(f"not a complete {family} model ({cause}).") from error
     return model.eval()
+
+
+def load_response(checkpoint: PathLike) -> ResponseModel:
+    if not isinstance(model := load(checkpoint), ResponseModel):
+        raise InputError(
+            f"{checkpoint} holds a {model.family} closure, but this needs a response closure."
+        )
+    return model
 
 
 def locate_checkpoint(checkpoint: PathLike) -> Path:

@@ -45,6 +45,10 @@ def fit(
         save_every: the number of epochs between those checkpoints.
         options: any argument of Lightning's Trainer, such as `max_epochs` or `devices`.
     """
+    if model.is_closed_form:
+        if options.get("devices", 1) != 1:
+            raise InputError(f"A {model.family} closure is fitted on one device.")
+        options |= {"max_epochs": 1, "max_steps": -1, "gradient_clip_val": None}
     with TemporaryDirectory() as scratch, _without_advice():
         folder = Path(folder or scratch).expanduser()
         log, resume = folder / "log.csv", folder / RESUME_FILE
@@ -165,5 +169,11 @@ def _silence_advice() -> None:
     """Lightning's tips are meant for far larger models."""
     for logger in _LOGGERS:
         logger.setLevel(logging.WARNING)
-    for tip in ("many workers", "exists and is not empty", "LeafSpec", "persistent_workers"):
+    for tip in (
+        "many workers",
+        "exists and is not empty",
+        "LeafSpec",
+        "persistent_workers",
+        "run with no optimizer",
+    ):
         warnings.filterwarnings("ignore", f".*{tip}")

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 import xarray as xr
+from torch import Tensor
 
 from statclosure.checks import as_count, as_positive, as_times, require_memory
 from statclosure.data.scenarios import as_scenarios
@@ -36,12 +37,16 @@ def trajectories(
     forcing, damping = (Schedule(x.time, x.values[0]) for x in (scenario.forcing, scenario.damping))
     driven = system.driven(forcing=forcing, damping=damping)
     states = integrate(driven, start, np.union1d([scenario.start], time), step, seed=generator)
+    return as_run(states[:, -len(time) :], time, system).assign_attrs(step=step, seed=seed)
+
+
+def as_run(states: Tensor, time: np.ndarray, system: QuadraticSystem) -> xr.Dataset:
     described = {"long_name": f"state of {system.name}", "units": "1"}
     return xr.Dataset(
-        {"state": (("member", "time", "variable"), states[:, -len(time) :].numpy(), described)},
+        {"state": (("member", "time", "variable"), states.cpu().numpy(), described)},
         {
             "time": ("time", time, {"long_name": "model time", "units": "1"}),
             "variable": system.variables or np.arange(system.size),
         },
-        {"title": f"Trajectories of {system.name}", "step": step, "seed": seed},
+        {"title": f"Trajectories of {system.name}"},
     )

@@ -115,3 +115,21 @@ def test_the_inverse_gives_a_file_that_predict_takes(run, refusal, open_report, 
     np.testing.assert_allclose(pd.read_csv("back.csv")["mean"], wanted, atol=0.03 * np.ptp(wanted))
     assert "finished run" in refusal("analyze", "input=wanted.csv", "out=inverse")
     assert "needs input=FILE" in refusal("analyze")
+
+
+def test_rayleigh_benard(run, refusal, open_report):
+    sizes = ["data.windows=3", "data.duration=40", "data.members=2", "data.spin_up=500"]
+    run("train", "experiment=rayleigh_benard", *sizes, "out=run")
+    assert {"Attractor", "Statistics", "The parameterization"} <= set(open_report("run").pictures)
+    run("predict", "checkpoint=run", "duration=1", "members=2", "out=run.csv")
+    assert list(pd.read_csv("run.csv")) == ["member", "time", *(f"C{n}" for n in range(1, 10))]
+    assert "takes no forcing" in refusal("predict", "checkpoint=run", "forcing=1")
+    assert "needs a response closure" in refusal(
+        "evaluate", "checkpoint=run", "reference=run/held_out.nc"
+    )
+
+
+def test_a_system_gets_a_manifold_by_the_models_name_alone(run, open_report):
+    sizes = ["data.windows=2", "data.duration=40", "data.members=2"]
+    run("train", "system=triad", "model=manifold", *sizes, "logger=csv", "out=run")
+    assert "of the 3 modes of Triad are resolved" in open_report("run").text

@@ -46,7 +46,7 @@ def test_every_config_composes_and_builds(group, choice):
     from statclosure.closures.training import make_trainer
 
     command = "analyze" if group == "analysis" else "train"
-    general = ["experiment=response"] if group == "data" else []
+    general = ["experiment=response"] if group in ("data", "model") else []
     settings = config.compose(command, [*general, f"{group}={choice}"])
     if command == "analyze":
         assert settings.analysis.name == choice

@@ -48,6 +48,15 @@ class InvariantManifold(nn.Module):
             state[degree] = nn.functional.pad(known[:, count:] / gaps, (count, 0))
         self.terms = [state[degree][:, count:] for degree in range(2, order + 1)]
 
+    def polynomial(self) -> Tensor:
+        """The same as one array (unresolved, term, ..., term) over the terms (1, ξ)."""
+        order, count = len(self.terms) + 1, round(len(self.terms[0]) ** 0.5)
+        whole = self.terms[0].new_zeros(self.terms[0].shape[1], *[count + 1] * order)
+        for degree, terms in enumerate(self.terms, start=2):
+            place = (0,) * (order - degree) + (slice(1, None),) * degree
+            whole[:, *place] = terms.T.reshape(-1, *[count] * degree)
+        return whole
+
     def forward(self, resolved: Modal) -> Modal:
         power, parts = resolved, []
         for terms in self.terms:
