@@ -34,9 +34,10 @@ class Header:
 
 
 def bare_name(heading: str) -> str:
-    """A heading without its case, padding and unit."""
+    """A heading without its case, padding and unit, and with its words joined by underscores."""
     plain = unicodedata.normalize("NFKC", heading).casefold()
-    return re.split(r"[(\[]| / ", plain, maxsplit=1)[0].strip(" \t\n\"'")
+    name = re.split(r"[(\[]| / ", plain, maxsplit=1)[0].strip(" \t\n\"'")
+    return re.sub(r"(?<=\w)[ -](?=\w)", "_", name)
 
 
 def _readings(lines: list[str], index: int, wanted: Sequence[str]) -> Iterator[Header]:

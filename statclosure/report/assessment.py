@@ -10,7 +10,7 @@ import xarray as xr
 from statclosure.closures.response.base import ResponseModel
 from statclosure.closures.response.evaluation import compare
 from statclosure.data.statistics import read_statistics
-from statclosure.errors import ExtrapolationWarning
+from statclosure.errors import ExtrapolationWarning, InputError
 from statclosure.files import PathLike
 from statclosure.report.page import Report
 from statclosure.report.response import response_report
@@ -33,6 +33,8 @@ def evaluate(
         history: what `fit` returned, for the report's learning curves.
         baselines: whether to score the methods that need no training too.
     """
+    if not isinstance(model, ResponseModel):
+        raise InputError(f"evaluate needs a response closure, not a {type(model).__name__}.")
     reference = reference if isinstance(reference, xr.Dataset) else read_statistics(reference)
     options: dict[str, Any] = {"baselines": baselines, "members": members, "seed": seed}
     title = f"Response closure of {model.system.name}"

@@ -71,3 +71,10 @@ def test_a_published_file_gives_its_forcing(reference_data):
     arguments = read_scenarios(reference_data / "lorenz96" / "l96_nt1_ramp1_F8df1.mat")
     assert arguments["forcing"].values[0, 0] == pytest.approx(8, abs=0.05)
     assert arguments["forcing"].sizes["time"] == arguments["time"].size
+
+
+def test_headings_may_be_written_as_words(tmp_path):
+    (tmp_path / "f.csv").write_text("Time,Forcing 1,Forcing 0,Mean scale\n0,9,8,0.5\n1,7,6,0.5\n")
+    inputs = read_scenarios(tmp_path / "f.csv")
+    assert inputs["forcing"].sel(site=0).values.tolist() == [8, 6]
+    assert inputs["mean_scale"] == 0.5
