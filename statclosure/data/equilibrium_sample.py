@@ -26,6 +26,8 @@ def solver_settings(
     system: QuadraticSystem, step: float | None, spin_up: float | None
 ) -> dict[str, float]:
     """The step and the spin-up: as given, or else from a pilot run."""
+    if not isinstance(system, QuadraticSystem):
+        raise InputError(f"system must be a QuadraticSystem, not {type(system).__name__}.")
     system.describe()  # refuses a system that is not steady
     given = {"step": step, "spin_up": spin_up}
     usual = estimate_time_scales(system)._asdict() if None in given.values() else {}

@@ -41,8 +41,6 @@ class ResponseModule(LightningDataModule):
         workers: int = 0,
     ) -> None:
         super().__init__()
-        if not isinstance(system, QuadraticSystem):
-            raise InputError(f"system must be a QuadraticSystem, not {type(system).__name__}.")
         self.system, self.solver = system, solver_settings(system, step, spin_up)
         self.seed, self.workers = (
             as_count(seed, "seed", minimum=0),

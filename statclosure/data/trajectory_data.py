@@ -51,8 +51,6 @@ class TrajectoryData(LightningDataModule):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        if not isinstance(system, QuadraticSystem):
-            raise InputError(f"system must be a QuadraticSystem, not {type(system).__name__}.")
         self.system, self.solver, self.start = system, solver_settings(system, step, spin_up), start
         interval = estimate_time_scales(system).interval if interval is None else interval
         self.interval = as_positive(interval, "interval")

@@ -39,10 +39,7 @@ def assess_manifold(
 
     modal = equations.to_modes(torch.tensor(truth["state"].values[:4]).flatten(0, 1))
     low, high = modal[:, : model.resolved], modal[:, model.resolved :]
-    power, terms = monomials(low), torch.nn.functional.pad(low, (1, 0), value=1.0)
-    for _ in range(polynomial.ndim - 3):
-        power = (power[:, :, None] * terms[:, None, :]).flatten(1)
-    parameterized = power @ polynomial.flatten(1).T
+    parameterized = monomials(low, polynomial.ndim - 1) @ polynomial.flatten(1).T
     metrics: dict[str, Any] = errors["closure"] | {
         "true_lyapunov_exponent": errors["truth"]["lyapunov_exponent"],
         "defect": float(defect(parameterized, high)),

@@ -80,6 +80,10 @@ class QuadraticSystem(nn.Module):
     def quadratic_terms(self) -> Terms:
         return Terms(self.quadratic_index, self.quadratic_weight)
 
+    @property
+    def noise_matrix(self) -> Float[Tensor, "site source"]:
+        return self.noise.diag() if self.noise.ndim == 1 else self.noise
+
     def linear(self, state: State) -> State:
         return self.linear_terms.apply(state)
 
@@ -117,8 +121,7 @@ class QuadraticSystem(nn.Module):
             return False
         generator = torch.Generator().manual_seed(0)
         state = torch.randn(self.size, dtype=torch.float64, generator=generator)
-        noise = self.noise.diag() if self.noise.ndim == 1 else self.noise
-        covariance = noise @ noise.T
+        covariance = self.noise_matrix @ self.noise_matrix.T
         return torch.allclose(self(0.0, state.roll(1)), self(0.0, state).roll(1)) and (
             torch.allclose(covariance, covariance.roll((1, 1), (0, 1)))
         )

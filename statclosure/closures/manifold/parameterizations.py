@@ -15,10 +15,12 @@ Horizons = Float[Tensor, "*batch unresolved"]
 Forms = Complex[Tensor, "*batch unresolved term term"]
 
 
-def monomials(resolved: Modal) -> Complex[Tensor, "*batch term*term"]:
-    """All products of two of (1, ξ_1, ..., ξ_m)."""
-    terms = nn.functional.pad(resolved, (1, 0), value=1.0)
-    return (terms[..., :, None] * terms[..., None, :]).flatten(-2)
+def monomials(resolved: Tensor, degree: int = 2) -> Tensor:
+    """All products of `degree` of (1, ξ_1, ..., ξ_m), along the last axis."""
+    terms = power = nn.functional.pad(resolved, (1, 0), value=1.0)
+    for _ in range(degree - 1):
+        power = (power[..., :, None] * terms[..., None, :]).flatten(-2)
+    return power
 
 
 class Galerkin(nn.Module):

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import torch
 from jaxtyping import Float
-from torch import Tensor, nn
+from torch import Tensor
 
 from statclosure.closures.manifold.modal import ModalEquations
-from statclosure.closures.manifold.parameterizations import Forms
+from statclosure.closures.manifold.parameterizations import Forms, monomials
 from statclosure.systems.quadratic import QuadraticSystem, State
 
 # The unresolved modes as a polynomial: (unresolved, term, ..., term), over the terms (1, ξ).
@@ -23,18 +23,19 @@ class ReducedSystem(QuadraticSystem):
     is projected on the modes of the first closure. For a single closure, that axis may be left out.
     """
 
+    bound: float | None = None
     centres: Tensor
     projections: Tensor
     lifts: Tensor
     own_forcing: Tensor
     own_damping: Tensor
 
-    def __init__(self, manifolds: Sequence[Manifold], bound: float | None = None) -> None:
-        first = manifolds[0][0]
+    def __init__(self, manifolds: Sequence[Manifold]) -> None:
+        first, polynomial = manifolds[0]
         projections, lifts = zip(*(_in_real_numbers(*each) for each in manifolds), strict=True)
-        noise = first.system.noise.diag() if first.system.noise.ndim == 1 else first.system.noise
-        super().__init__(size=first.resolved, noise=projections[0].T @ noise)
-        self.full, self.bound = copy.deepcopy(first.system), bound
+        super().__init__(size=first.resolved, noise=projections[0].T @ first.system.noise_matrix)
+        self.full = copy.deepcopy(first.system)
+        self.degree = polynomial.ndim - 1
         tensors = {
             "centres": torch.stack([equations.centre for equations, _ in manifolds])[:, None],
             "projections": torch.stack(projections),
@@ -49,10 +50,7 @@ class ReducedSystem(QuadraticSystem):
     def lift(self, state: State) -> Float[Tensor, "*batch closure member site"]:
         """The full state on the manifold (5.11)."""
         state = state if self.bound is None else state.clamp(-self.bound, self.bound)
-        terms = power = nn.functional.pad(state, (1, 0), value=1.0)
-        while power.shape[-1] < self.lifts.shape[1]:
-            power = (power[..., :, None] * terms[..., None, :]).flatten(-2)
-        return power @ self.lifts
+        return monomials(state, self.degree) @ self.lifts
 
     def lift_runs(self, runs: Float[Tensor, "closure member time resolved"]) -> Tensor:
         return torch.stack([self.lift(member) for member in runs.unbind(1)], dim=1)

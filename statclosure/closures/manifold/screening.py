@@ -1,6 +1,7 @@
 """Running closures beside the truth, and telling how far their statistics are from it."""
 
 from collections.abc import Sequence
+from itertools import count
 
 import numpy as np
 import torch
@@ -22,9 +23,8 @@ def run_like(
 ) -> list[xr.Dataset | None]:
     """For each closure, runs as long as the truth's and from its starts; None if one runs away."""
     true, time = torch.tensor(truth["state"].values), truth["time"].values
-    bound = _RUNAWAY * float(ReducedSystem(manifolds).reduce(true[0]).abs().max())
-    system, leg = ReducedSystem(manifolds, bound), time[: LEG + 1] - time[0]
-    seeds = iter(range(10**9))
+    system, leg, seeds = ReducedSystem(manifolds), time[: LEG + 1] - time[0], count()
+    system.bound = bound = _RUNAWAY * float(system.reduce(true[0]).abs().max())
 
     def advance(pair: Tensor) -> Tensor:
         if not system.stochastic:
