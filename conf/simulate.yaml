@@ -12,6 +12,6 @@ mean_scale: null      # the initial mean over the equilibrium's (statistics only
 variance_scale: null  # the initial variance over the equilibrium's (statistics only)
 duration: null        # by default that of the input, or 5
 interval: null        # between outputs; by default the input's own times, or 0.05
-step: 0.01            # of the Runge-Kutta method
-spin_up: 20.0         # the time in which a random start is forgotten
+step: null            # of the solver; by default the system's own, or 0.01
+spin_up: null         # the time in which a random start is forgotten; the system's own, or 20
 seed: 0

@@ -112,10 +112,26 @@ def prediction() -> None:
     )
 
 
+def closure(checkpoint: str) -> None:
+    """A closure's `simulate` against its full system, with the same members and outputs."""
+    model, members = statclosure.load(checkpoint), 64
+    interval = model.system.usual_scales.interval
+    ours, theirs = fastest(
+        lambda: model.simulate(100 * interval, interval, members),
+        lambda: statclosure.integrate(model.system, model.starts, interval * np.arange(101)),
+    )
+    ours, theirs = (1e3 * each / (members * 100 * interval) for each in (ours, theirs))
+    print(
+        f"ms per member and unit of time: closure {ours:.3g}, full model {theirs:.3g}; "
+        f"ratio {theirs / ours:.1f}"
+    )
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=["kernel", "prediction", "training"])
     parser.add_argument("--experiment", default="l96_homogeneous", help="the one to train")
+    parser.add_argument("--closure", help="time only this trained closure against its system")
     arguments = parser.parse_args()
     torch.set_num_threads(1)
     parts = {
@@ -123,6 +139,8 @@ if __name__ == "__main__":
         "prediction": prediction,
         "training": lambda: training(arguments.experiment),
     }
+    if arguments.closure:
+        parts = {"closure": lambda: closure(arguments.closure)}
     for name, measure in parts.items():
         if arguments.only in (None, name):
             measure()

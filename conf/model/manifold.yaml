@@ -6,4 +6,6 @@ order: 2               # of the invariant manifold
 cost: defect           # or energy
 minimum: global        # or correlation
 longest: null
+refinements: 5         # rounds in which the best candidates are tried with other τ
 step: null
+method: rk4            # in Fourier modes also etdrk4, ifrk4, semi_implicit_euler

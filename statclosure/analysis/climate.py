@@ -1,18 +1,12 @@
 """Long-run statistics of trajectories of shape (member, time, variable)."""
 
-from collections.abc import Callable
-
 import numpy as np
 import scipy.signal
-import torch
-from jaxtyping import Float
 from numpy.typing import NDArray
-from torch import Tensor
 
 Array = NDArray[np.floating]
 
-# Small enough to stay linear over one leg of a run, and far above the rounding of float64.
-_SEPARATION = 1e-7
+_POOLED_SITES = 16
 
 
 def autocorrelation(runs: Array, lags: int) -> Array:
@@ -24,9 +18,9 @@ def autocorrelation(runs: Array, lags: int) -> Array:
     return covariance / np.maximum(covariance[0], np.finfo(float).tiny)
 
 
-def power_spectrum(runs: Array, interval: float) -> tuple[Array, Array]:
-    """Frequencies, and Welch's density for each variable."""
-    length = max(2, runs.shape[1] // 2)
+def power_spectrum(runs: Array, interval: float, length: int) -> tuple[Array, Array]:
+    """Frequencies, and Welch's density for each variable from segments of `length`."""
+    length = min(length, runs.shape[1])
     frequency, density = scipy.signal.welch(runs, 1 / interval, nperseg=length, axis=1)
     return frequency, density.mean(axis=0)
 
@@ -41,27 +35,53 @@ def distribution_error(runs: Array, truth: Array, bins: int = 40) -> Array:
     return np.array(errors)
 
 
-def run_with_lyapunov(
-    advance: Callable[[Tensor], Float[Tensor, "2 *batch time state"]],
-    start: Float[Tensor, "*batch state"],
-    *,
-    leg: float,
-    legs: int,
-) -> tuple[Float[Tensor, "*batch time state"], Float[Tensor, " *batch"]]:
-    """A run and each member's leading Lyapunov exponent, from a twin that is drawn back in.
+def energy_spectrum(fields: Array) -> Array:
+    """The mean square of a periodic field that each wavenumber carries, from 0 on."""
+    powers = [(abs(np.fft.rfft(each, norm="forward")) ** 2).mean(axis=0) for each in fields]
+    power = np.mean(powers, axis=0)
+    power[1 : (fields.shape[-1] + 1) // 2] *= 2
+    return power
 
-    `advance` takes the members and their twins through one `leg` of time. The first fifth of the
-    legs is left out of both results.
+
+def norms(runs: Array) -> Array:
+    return np.sqrt(np.einsum("...i,...i", runs, runs))
+
+
+def pooled(fields: Array) -> Array:
+    """Some sites of a homogeneous field, as further members of a single variable."""
+    some = fields[..., :: -(-fields.shape[-1] // _POOLED_SITES)]
+    return some.transpose(0, 2, 1).reshape(-1, fields.shape[1], 1)
+
+
+class Climate:
+    """The statistics of true runs, against which others are scored.
+
+    Args:
+        lags: the last lag of the autocorrelation; by default a twentieth of a run.
+        homogeneous: whether the variables are the sites of a ring, all alike.
     """
-    size = _SEPARATION * (1 + start.norm(dim=-1, keepdim=True))
-    state, offset, pieces, growth = start, torch.linspace(1, 2, start.shape[-1]).to(start), [], []
-    for _ in range(legs):
-        offset = size * offset / offset.norm(dim=-1, keepdim=True)
-        states, twins = advance(torch.stack([state, state + offset]))
-        state, offset = states[..., -1, :], twins[..., -1, :] - states[..., -1, :]
-        offset = offset + 1e-9 * size  # Twins that have met must be able to part again.
-        pieces.append(states)
-        growth.append((offset.norm(dim=-1) / size[..., 0]).log())
-    return torch.cat(pieces[legs // 5 :], dim=-2), torch.stack(growth[legs // 5 :]).mean(
-        dim=0
-    ) / leg
+
+    def __init__(self, truth: Array, *, lags: int | None = None, homogeneous: bool = False) -> None:
+        self.homogeneous, self.lags = homogeneous, lags or max(1, truth.shape[1] // 20)
+        self.norms, self.spectrum = norms(truth), energy_spectrum(truth) if homogeneous else None
+        self.truth = pooled(truth) if homogeneous else truth
+        self.memory = autocorrelation(self.truth, self.lags)
+        self.mean, self.std = self.truth.mean(axis=(0, 1)), self.truth.std(axis=(0, 1)).clip(1e-12)
+
+    def errors(self, runs: Array) -> dict[str, float]:
+        """Those of the worst variable, and those of the norm of the state."""
+        length, ours = norms(runs), pooled(runs) if self.homogeneous else runs
+        # A norm that hardly varies, as on a circle, must not turn round-off into an error.
+        wobble = max(self.norms.std(), 0.01 * self.norms.mean())
+        errors = {
+            "mean_error": abs(ours.mean(axis=(0, 1)) - self.mean) / self.std,
+            "std_error": abs(ours.std(axis=(0, 1)) / self.std - 1),
+            "distribution_error": distribution_error(ours, self.truth),
+            "autocorrelation_error": abs(autocorrelation(ours, self.lags) - self.memory),
+            "norm_mean_error": abs(length.mean() / self.norms.mean() - 1),
+            "norm_std_error": abs(length.std() - self.norms.std()) / wobble,
+        }
+        if self.spectrum is not None:
+            misplaced = abs(energy_spectrum(runs) - self.spectrum).sum() / 2
+            errors["spectrum_error"] = misplaced / self.spectrum.sum()
+        return {name: float(np.max(error)) for name, error in errors.items()}

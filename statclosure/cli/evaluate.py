@@ -6,28 +6,25 @@ from omegaconf import DictConfig
 
 from statclosure.cli import config
 from statclosure.cli.outputs import first_free, require_no_results, write_metrics
-from statclosure.closures.loading import load_response
-from statclosure.data.statistics import read_statistics
+from statclosure.closures.loading import load
 from statclosure.errors import InputError
 from statclosure.report.assessment import assess
-from statclosure.report.page import Report
+from statclosure.report.page import Occasion, Report
 
 
 def run(settings: DictConfig) -> None:
     if not settings.reference:
-        raise InputError("evaluate needs reference=FILE: the statistics to compare with.")
+        raise InputError("evaluate needs reference=FILE: the statistics or runs to compare with.")
     folder = Path(settings.out or first_free(Path("runs/evaluation"))).expanduser()
     require_no_results(folder)
-    metrics, report = assess(
-        load_response(settings.checkpoint),
-        read_statistics(settings.reference),
-        title=f"{settings.checkpoint} against {Path(settings.reference).name}",
-        source="of the reference",
+    occasion = Occasion(
+        f"{settings.checkpoint} against {Path(settings.reference).name}",
         settings=config.as_yaml(settings),
         baselines=settings.baselines,
         members=settings.members,
         seed=settings.seed,
     )
+    metrics, report = assess(load(settings.checkpoint), settings.reference, occasion)
     report.write(folder / "report.html")
     write_metrics(metrics, folder)
     announce(report, folder)

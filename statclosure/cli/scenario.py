@@ -12,10 +12,10 @@ from statclosure.data.scenario_files import read_scenarios
 from statclosure.data.scenarios import INPUTS
 from statclosure.errors import InputError
 
-DURATION, INTERVAL = 5.0, 0.05
+OUTPUTS = 100  # in a run of which no duration is given
 
 
-def scenario_arguments(settings: DictConfig) -> dict[str, Any]:
+def scenario_arguments(settings: DictConfig, usual_interval: float) -> dict[str, Any]:
     """The input file and the options together, as arguments of `predict`."""
     options = config.as_plain(settings)
     arguments = read_scenarios(settings.input) if settings.input else {}
@@ -26,9 +26,9 @@ def scenario_arguments(settings: DictConfig) -> dict[str, Any]:
             raise InputError(f"{name} is given both as an option and in {settings.input}.")
         is_list = as_numbers(value, name).ndim == 1
         arguments[name] = xr.DataArray(value, dims="scenario") if is_list else value
-    given = np.asarray(arguments.get("time", [0.0, DURATION]))
+    given = np.asarray(arguments.get("time", [0.0, OUTPUTS * usual_interval]))
     if "time" not in arguments or settings.duration is not None or settings.interval is not None:
         duration = given[-1] - given[0] if settings.duration is None else settings.duration
-        interval = INTERVAL if settings.interval is None else settings.interval
+        interval = usual_interval if settings.interval is None else settings.interval
         arguments["time"] = given[0] + output_times(duration, interval)
     return arguments

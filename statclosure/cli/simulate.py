@@ -13,8 +13,13 @@ from statclosure.data.trajectories import trajectories
 def run(settings: DictConfig) -> None:
     path = result_file(settings.out, "simulation.nc", settings.input)
     system = config.build(settings, "system")
+    usual = system.usual_scales
     options = {name: settings[name] for name in ("members", "step", "spin_up", "seed")}
-    arguments = scenario_arguments(settings) | {k: v for k, v in options.items() if v is not None}
+    arguments = scenario_arguments(settings, usual.interval) | {
+        "step": usual.step,
+        "spin_up": usual.spin_up,
+    }
+    arguments |= {name: value for name, value in options.items() if value is not None}
     if settings.statistics:
         result = monte_carlo(system, **arguments, progress=True)
     else:

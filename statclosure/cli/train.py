@@ -13,13 +13,12 @@ from statclosure.cli import config
 from statclosure.cli.evaluate import announce
 from statclosure.cli.outputs import claimed, first_free, require_no_results, write_metrics
 from statclosure.cli.tracking import Tracker, check_mode, tracked
-from statclosure.closures.manifold.model import ManifoldClosure
 from statclosure.closures.training import RESUME_FILE, fit, make_trainer
 from statclosure.data.netcdf import write_netcdf
 from statclosure.errors import InputError
 from statclosure.files import write_text
 from statclosure.report.assessment import assess
-from statclosure.report.manifold import assess_manifold
+from statclosure.report.page import Occasion
 
 FAILURE_FILE = "FAILED.txt"
 # Settings that may change between an interrupted run and its continuation.
@@ -68,17 +67,14 @@ def train(model: Any, data: Any, settings: DictConfig, folder: Path, tracker: Tr
     model.save(folder / "model.ckpt")
     held_out = data.split("test").drop_vars("fluctuation", errors="ignore")
     write_netcdf(held_out, folder / "held_out.nc")
-    page: dict[str, Any] = {
-        "title": f"{settings.name}: a closure of {model.system.name}",
-        "settings": config.as_yaml(settings),
-    }
-    if isinstance(model, ManifoldClosure):
-        metrics, report = assess_manifold(model, held_out, **page)
-    else:
-        source = "that were kept out of training"
-        metrics, report = assess(
-            model, held_out, history, source=source, baselines=settings.baselines, **page
-        )
+    occasion = Occasion(
+        f"{settings.name}: a closure of {model.subject}",
+        "that were kept out of training",
+        config.as_yaml(settings),
+        history,
+        settings.baselines,
+    )
+    metrics, report = assess(model, held_out, occasion)
     losses = history.get("validation_loss", pd.Series()).dropna()
     metrics["validation_loss"] = losses.iloc[-1] if len(losses) else None
     report.write(folder / "report.html")

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import lightning
 import torch
 
+from statclosure.closures.callbacks import Progress
 from statclosure.closures.checkpoint import family_of, stamp, write_checkpoint
 from statclosure.errors import InputError
 from statclosure.files import PathLike
@@ -19,6 +20,15 @@ class Closure(lightning.LightningModule):
     # Whether one pass over the data, with no gradient descent, fits it.
     is_closed_form: ClassVar[bool] = False
     training_threads: ClassVar[int | None] = None
+
+    @property
+    def subject(self) -> str:
+        """What this is a closure of."""
+        return str(self.system.name)  # type: ignore[union-attr]
+
+    @property
+    def shows_progress(self) -> bool:
+        return any(isinstance(each, Progress) for each in self.trainer.callbacks)  # type: ignore[attr-defined]
 
     def save(self, path: PathLike) -> None:
         """Write a checkpoint for `statclosure.load`."""

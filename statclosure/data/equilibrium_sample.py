@@ -100,5 +100,5 @@ def _spun_up(
     system: QuadraticSystem, members: int, step: float, spin_up: float, generator: torch.Generator
 ) -> Tensor:
     require_memory(32 * members * system.size, f"An ensemble of {members:,} members")
-    start = torch.randn(members, system.size, generator=generator)
+    start = system.random_states(members, generator, torch.float32)
     return integrate(system, start, [0.0, spin_up], step, seed=generator)[:, -1]

@@ -3,15 +3,19 @@
 from typing import Any
 
 import numpy as np
-import torch
 import xarray as xr
 from torch import Tensor
 
-from statclosure.checks import as_count, as_positive, as_times, require_memory
+from statclosure.checks import as_count, as_numbers, as_positive, as_times, require_memory
+from statclosure.data.netcdf import read_netcdf
 from statclosure.data.scenarios import as_scenarios
 from statclosure.errors import InputError
+from statclosure.files import PathLike, naming
 from statclosure.solvers.integration import as_generator, integrate
 from statclosure.systems import QuadraticSystem, Schedule
+
+FEWEST_OUTPUTS = 125
+_AXES = ("member", "time", "variable")
 
 
 def trajectories(
@@ -19,8 +23,8 @@ def trajectories(
     time: Any,
     *,
     members: int = 1,
-    step: float = 0.01,
-    spin_up: float = 20.0,
+    step: float | None = None,
+    spin_up: float | None = None,
     seed: int = 0,
     **inputs: Any,
 ) -> xr.Dataset:
@@ -31,8 +35,12 @@ def trajectories(
         raise InputError("Several scenarios, or a scaled start, need statistics=true.")
     size = 8 * members * (len(time) + 4) * system.size
     require_memory(2 * size, f"{members:,} members at {len(time):,} times")
-    start = torch.randn(members, system.size, dtype=torch.float64, generator=generator)
-    spin = [0.0, as_positive(spin_up, "spin_up")]
+    start = system.random_states(members, generator)
+    step = system.usual_scales.step if step is None else step
+    spin = [
+        0.0,
+        system.usual_scales.spin_up if spin_up is None else as_positive(spin_up, "spin_up"),
+    ]
     start = integrate(system, start, spin, step, seed=generator)[:, -1]
     forcing, damping = (Schedule(x.time, x.values[0]) for x in (scenario.forcing, scenario.damping))
     driven = system.driven(forcing=forcing, damping=damping)
@@ -43,10 +51,50 @@ def trajectories(
 def as_run(states: Tensor, time: np.ndarray, system: QuadraticSystem) -> xr.Dataset:
     described = {"long_name": f"state of {system.name}", "units": "1"}
     return xr.Dataset(
-        {"state": (("member", "time", "variable"), states.cpu().numpy(), described)},
+        {"state": (_AXES, states.cpu().numpy(), described)},
         {
             "time": ("time", time, {"long_name": "model time", "units": "1"}),
             "variable": system.variables or np.arange(system.size),
         },
         {"title": f"Trajectories of {system.name}"},
     )
+
+
+def read_runs(path: PathLike) -> xr.Dataset:
+    """Runs in netCDF, as `statclosure simulate` and a training's held_out.nc have them."""
+    runs = read_netcdf(path)
+    with naming(path):
+        return runs_of(runs)
+
+
+def runs_of(
+    runs: xr.Dataset, size: int | None = None, names: list[str] | None = None
+) -> xr.Dataset:
+    """Check runs that are to give the statistics of a system with these variables."""
+    if "state" not in runs or not {"time", "variable"} <= set(runs["state"].dims) <= set(_AXES):
+        raise InputError("true runs need the variable 'state', over ([member,] time, variable).")
+    if "member" not in runs["state"].dims:
+        runs = runs.assign(
+            state=runs["state"].drop_vars("member", errors="ignore").expand_dims("member")
+        )
+    if names and runs["variable"].dtype.kind in "OU":
+        if missing := [name for name in names if name not in runs["variable"]]:
+            raise InputError(f"The runs lack the variable {missing[0]}.")
+        runs = runs.sel(variable=names)
+    if size not in (None, runs.sizes["variable"]):
+        raise InputError(
+            f"The runs have {runs.sizes['variable']} variables, not the model's {size}."
+        )
+    if runs.sizes["time"] < FEWEST_OUTPUTS:
+        raise InputError(
+            f"Runs of {runs.sizes['time']} times give no statistics: "
+            f"{FEWEST_OUTPUTS} or more are needed."
+        )
+    gaps = np.diff(as_times(runs["time"]))
+    # A run may end on a shorter interval.
+    if not np.allclose(gaps[:-1], gaps[0], rtol=1e-2, atol=0):
+        raise InputError("The runs' times must be evenly spaced.")
+    state = runs["state"].transpose(*_AXES)
+    if state.dtype != np.float64 or not np.isfinite(state.values).all():
+        state = state.copy(data=as_numbers(state, "state", _AXES))
+    return runs.assign(state=state)

@@ -10,17 +10,15 @@ from lightning import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from statclosure.analysis.climate import run_with_lyapunov
+from statclosure.analysis.lyapunov import run_with_lyapunov
 from statclosure.checks import as_count, as_positive, require_memory
 from statclosure.data.equilibrium_sample import solver_settings
-from statclosure.data.trajectories import as_run
+from statclosure.data.trajectories import FEWEST_OUTPUTS, as_run
 from statclosure.errors import InputError
 from statclosure.solvers.integration import as_generator, integrate
 from statclosure.solvers.time_scales import estimate_time_scales
 from statclosure.systems import QuadraticSystem
 
-# Outputs between two renormalisations of a Lyapunov twin.
-LEG = 25
 _SPLITS = ("training", "validation", "test")
 
 
@@ -31,7 +29,7 @@ class TrajectoryData(LightningDataModule):
         window, windows: the length and the number of training windows; by default 100 intervals.
         duration, members: those of the validation runs, and again of the test runs; by default
             2,000 intervals.
-        interval, step, spin_up: the time between outputs, the step of RK4, and the time that is
+        interval, step, spin_up: the time between outputs, the solver's step, and the time that is
             discarded at first; by default from a pilot run.
         start: where the spin-up begins, for a system with several attractors; by default random.
     """
@@ -58,31 +56,25 @@ class TrajectoryData(LightningDataModule):
         self.duration = as_positive(2000 * interval if duration is None else duration, "duration")
         self.windows, self.members = as_count(windows, "windows"), as_count(members, "members")
         self.seed = as_count(seed, "seed", minimum=0)
-        if self.duration < 5 * LEG * interval:
+        if self.duration < FEWEST_OUTPUTS * interval:
             raise InputError(
-                f"duration must be {5 * LEG * interval:g} or more, to give statistics."
+                f"duration must be {FEWEST_OUTPUTS * interval:g} or more, to give statistics."
             )
-        outputs = (
-            self.duration / interval * (self.members + self.windows)
-            + self.windows * self.window / self.solver["step"]
+        outputs = self.duration / interval * self.members + self.windows * self.window / max(
+            self.solver["step"], self.interval / 4
         )
         require_memory(64 * system.size * outputs, "This many runs of this length")
 
     def split(self, name: str) -> xr.Dataset:
         """The "validation" or the "test" runs, with their leading Lyapunov exponent."""
         generator = as_generator(3 * self.seed + _SPLITS.index(name))
-        time, step = self.interval * np.arange(LEG + 1), self.solver["step"]
-
-        def advance(pair: Tensor) -> Tensor:
-            # A twin must feel the same noise.
-            seed = int(torch.randint(2**31, (), generator=generator))
-            return torch.stack(
-                [integrate(self.system, x, time, step, seed=seed)[:, 1:] for x in pair]
-            )
-
-        legs = round(1.25 * self.duration / time[-1])
         states, exponents = run_with_lyapunov(
-            advance, self._starts(self.members, generator), leg=time[-1], legs=legs
+            self.system,
+            self._starts(self.members, generator),
+            interval=self.interval,
+            outputs=round(self.duration / self.interval),
+            generator=generator,
+            step=self.solver["step"],
         )
         run = as_run(states, self.interval * np.arange(states.shape[1]), self.system)
         return run.assign(lyapunov_exponent=("member", exponents.numpy()))
@@ -104,9 +96,9 @@ class TrajectoryData(LightningDataModule):
         step, spin_up = self.solver["step"], self.solver["spin_up"]
         start = self.start
         if start is None:
-            start = torch.randn(self.system.size, dtype=torch.float64, generator=as_generator(0))
+            start = self.system.random_states(1, as_generator(0))[0]
         state = integrate(self.system, start, [0, spin_up], step)[-1].double()
-        state = state * (1 + 1e-4 * torch.randn(state.shape, generator=generator))
+        state = state + 1e-4 * state.abs().mean() * self.system.random_states(1, generator)[0]
         gaps = 1 + torch.rand(count, generator=generator, dtype=torch.float64)
         time = np.r_[0, spin_up * (1 + gaps.cumsum(0).numpy() / 8)]
         return integrate(self.system, state, time, step, seed=generator)[1:]

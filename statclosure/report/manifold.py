@@ -1,78 +1,82 @@
 """The report of a manifold closure: its climate beside the truth's and Galerkin's."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 import xarray as xr
 
+from statclosure.analysis.climate import Climate, norms
 from statclosure.closures.manifold.costs import Sums, angle, correlation, defect
 from statclosure.closures.manifold.model import TUNED, ManifoldClosure
-from statclosure.closures.manifold.parameterizations import monomials
-from statclosure.closures.manifold.screening import climate_errors, run_like
+from statclosure.closures.manifold.reduced import in_pieces
+from statclosure.closures.manifold.screening import run_like
+from statclosure.data.trajectories import runs_of
 from statclosure.errors import DivergenceError
 from statclosure.report import climate
 from statclosure.report.figures import CLOSURE, GUIDE, TRUTH, panels
-from statclosure.report.page import Picture, Report, Table
+from statclosure.report.page import Assessment, Occasion, Picture, Report, Table
 
-_SCORES = {
-    "mean_error": "Mean, in standard deviations",
-    "std_error": "Standard deviation",
-    "distribution_error": "Distribution",
-    "autocorrelation_error": "Autocorrelation",
-}
-_MOST_CURVES = 6
+_MOST_CURVES, _MOST_STATES = 6, 20_000
 
 
-def assess_manifold(
-    model: ManifoldClosure, truth: xr.Dataset, **page: Any
-) -> tuple[dict[str, Any], Report]:
-    equations, polynomial = model.manifold()
-    pair = [(equations, polynomial), (equations, torch.zeros_like(polynomial))]
-    ours, galerkin = run_like(pair, truth, step=model.step, members=truth.sizes["member"])
-    if ours is None:
+def assess_manifold(model: ManifoldClosure, truth: xr.Dataset, occasion: Occasion) -> Assessment:
+    system, (equations, polynomial) = model.system, model.manifold()
+    truth = runs_of(truth, system.size, system.variables)
+    options = model.solver | {"members": occasion.members or max(truth.sizes["member"], 8)}
+    try:
+        runs = {"truth": truth, "closure": run_like((equations, polynomial), truth, **options)}
+    except DivergenceError as error:
         raise DivergenceError(
-            "The closure blew up on the test runs. Resolve more modes, or give it more windows."
-        )
-    runs = {"truth": truth, "closure": ours} | ({} if galerkin is None else {"Galerkin": galerkin})
-    errors = {name: climate_errors(run, truth) for name, run in runs.items()}
+            f"The closure blew up on the runs {occasion.source}. {error} "
+            "Resolve more modes, or give it more windows."
+        ) from error
+    diverged = []
+    try:
+        if occasion.baselines:
+            runs["Galerkin"] = run_like((equations, 0 * polynomial), truth, **options)
+    except DivergenceError:
+        diverged.append("Galerkin")
+    reference = Climate(truth["state"].values, homogeneous=system.is_homogeneous())
+    errors = climate.errors_of(runs, reference)
 
-    modal = equations.to_modes(torch.tensor(truth["state"].values[:4]).flatten(0, 1))
-    low, high = modal[:, : model.resolved], modal[:, model.resolved :]
-    parameterized = monomials(low, polynomial.ndim - 1) @ polynomial.flatten(1).T
+    states = truth["state"].values.reshape(-1, system.size)
+    modal = equations.to_modes(torch.tensor(states[:: -(-len(states) // _MOST_STATES)]))
+    high = modal[:, model.resolved :]
+    parameterized = in_pieces(
+        partial(equations.parameterize, polynomial), modal[:, : model.resolved]
+    )
+    lengths = {
+        name: norms(run["state"].values) * system.cell_size**0.5 for name, run in runs.items()
+    }
     metrics: dict[str, Any] = errors["closure"] | {
-        "true_lyapunov_exponent": errors["truth"]["lyapunov_exponent"],
+        "true_lyapunov_exponent": errors["truth"].get("lyapunov_exponent"),
         "defect": float(defect(parameterized, high)),
         "correlation": float(correlation(parameterized, high).mean()),
-        "std": {
-            name: run["state"].std(["member", "time"]).to_series().to_dict()
-            for name, run in runs.items()
-        },
+        "std": climate.spreads(runs),
+        "norm": {name: {"mean": x.mean(), "std": x.std()} for name, x in lengths.items()},
         "galerkin": errors.get("Galerkin"),
     }
-    rows = [
-        [name, *(f"{each[key]:.1%}" for key in _SCORES), f"{each['lyapunov_exponent']:.3g}"]
-        for name, each in errors.items()
-    ] + ([["Galerkin", *["diverged"] * 5]] if galerkin is None else [])
-    caption = (
-        "Errors are those of the worst variable. That of a distribution is its misplaced share."
-    )
     sections: list[Picture | Table] = [
-        Table("Errors", caption, ["Model", *_SCORES.values(), "Lyapunov exponent"], rows),
-        *climate.pictures(runs),
-        _diagnostics(model, Sums.of(modal, model.resolved), angle(parameterized, high)),
+        climate.error_table(errors, diverged),
+        *climate.pictures(runs, reference),
+        _diagnostics(model, Sums.of(modal, equations), angle(parameterized, high)),
     ]
-    exponents = [errors[name]["lyapunov_exponent"] for name in ("closure", "truth")]
+    exponents = (metrics[name] for name in ("lyapunov_exponent", "true_lyapunov_exponent"))
     headlines = {
         "Worst error of a standard deviation": f"{metrics['std_error']:.1%}",
-        "Lyapunov exponent (truth)": f"{exponents[0]:.3f} ({exponents[1]:.3f})",
+        "Errors in the mean and std of the norm": (
+            f"{metrics['norm_mean_error']:.1%}, {metrics['norm_std_error']:.1%}"
+        ),
+        "Lyapunov exponent (truth)": "{} ({})".format(*map(climate.exponent_text, exponents)),
         "Parameterization defect": f"{metrics['defect']:.2f}",
     }
     summary = (
-        f"{model.resolved} of the {model.system.size} modes of {model.system.name} are resolved. "
-        f"Statistics are from {truth.sizes['member']} runs that did not help to choose it."
+        f"{model.resolved} modes of {system.name} are resolved, and {equations.unresolved} "
+        f"parameterized. Statistics are from {truth.sizes['member']} runs {occasion.source}."
     )
-    return metrics, Report(summary=summary, headlines=headlines, sections=sections, **page)
+    return metrics, Report(occasion.title, summary, headlines, sections, settings=occasion.settings)
 
 
 def _diagnostics(model: ManifoldClosure, sums: Sums, angles: torch.Tensor) -> Picture:
@@ -87,23 +91,18 @@ def _diagnostics(model: ManifoldClosure, sums: Sums, angles: torch.Tensor) -> Pi
         forms, equations = TUNED[model.kind].forms, model.manifold()[0]
         chosen = model.horizons.cpu().double()
         grid = torch.linspace(0, max(2 * float(chosen.max()), model.longest / 4), 150).double()
-        curves, at_choice = (
-            sums.defect(forms(equations, grid[:, None])),
-            sums.defect(forms(equations, chosen)),
-        )
-        for mode in range(min(len(chosen), _MOST_CURVES)):
+        curves = sums.defect(forms(equations, grid[:, None]))
+        shown = np.unique(np.linspace(0, len(chosen) - 1, _MOST_CURVES).round().astype(int))
+        for mode in shown:
             row[0].plot(
                 grid, curves[:, mode], linewidth=1.1, label=f"mode {model.resolved + mode + 1}"
             )
-        row[0].plot(
-            chosen[:_MOST_CURVES],
-            at_choice[:_MOST_CURVES],
-            "o",
-            color=CLOSURE["color"],
-            label="chosen",
-        )
+        at_choice = sums.defect(forms(equations, chosen))
+        row[0].plot(chosen[shown], at_choice[shown], "o", color=CLOSURE["color"], label="chosen")
         row[0].axhline(1, **GUIDE)
         row[0].set(xlabel="τ", ylabel="defect Qₙ", ylim=(0, 1.5))
         row[0].legend(fontsize=8, frameon=False, ncols=2)
-    caption = "On the test runs, so each τ, tuned on one short window, need not be at the minimum."
+    caption = (
+        "Each τ was tuned on one short window and for the climate, so need not be the minimum."
+    )
     return Picture("The parameterization", caption, figure)

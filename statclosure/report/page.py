@@ -5,8 +5,10 @@ import io
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import jinja2
+import pandas as pd
 from matplotlib.figure import Figure
 
 from statclosure.files import write_text
@@ -46,3 +48,20 @@ class Report:
         pages = jinja2.Environment(loader=jinja2.PackageLoader(__package__, "."), autoescape=True)
         pages.filters["base64"] = lambda data: base64.b64encode(data).decode()
         write_text(path, pages.get_template("page.html").render(report=self))
+
+
+@dataclass(frozen=True)
+class Occasion:
+    """Why a model is assessed, and how. Each family uses the options that apply to it."""
+
+    title: str
+    source: str = "of the reference"
+    settings: str = ""
+    history: pd.DataFrame | None = None
+    baselines: bool = True
+    members: int | None = None
+    seed: int = 0
+
+
+# What goes into metrics.json, and the page.
+Assessment = tuple[dict[str, Any], Report]

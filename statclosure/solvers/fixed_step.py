@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,14 @@ from torch import Tensor
 
 from statclosure.checks import require_choice
 from statclosure.errors import DivergenceError, InputError
-from statclosure.solvers import runge_kutta
+from statclosure.solvers import exponential, runge_kutta
 from statclosure.solvers.divergence import all_finite, divergence
 from statclosure.solvers.moments import EnsembleMoments
 from statclosure.solvers.moves import Moves, plan
 from statclosure.systems.quadratic import QuadraticSystem, State
+from statclosure.systems.spectral import SpectralSystem
 
+METHODS = ("rk4", *exponential.METHODS)
 Stepper = Callable[..., tuple[State, Tensor]]
 
 # Compiling a term takes about a millisecond, in which torch takes it through 1e5 member steps.
@@ -32,6 +35,7 @@ def stream(
     *,
     step: float,
     generator: torch.Generator | None = None,
+    method: str | None = None,
     backend: str = "auto",
     precision: float = 0.0,
     directions: Tensor | None = None,
@@ -44,7 +48,7 @@ def stream(
         backend = "torch"
     size = state.numel() if directions is None else 64 * system.size
     for moves in plan(system, state, time, step, generator, precision=precision, output_size=size):
-        advance = _choose_stepper(system, state, moves, backend)
+        advance = _choose_stepper(system, state, moves, method or system.method, backend)
         following, outputs = advance(system, state, moves, directions)
         if not (all_finite(following) and all_finite(outputs)):
             raise _trace_divergence(advance, system, state, moves)
@@ -67,18 +71,26 @@ def stream_moments(
     return EnsembleMoments(len(members), mean, variance)
 
 
-def _choose_stepper(system: QuadraticSystem, state: State, moves: Moves, backend: str) -> Stepper:
+def _choose_stepper(
+    system: QuadraticSystem, state: State, moves: Moves, method: str, backend: str
+) -> Stepper:
     inputs = (state, moves.forcing, moves.damping, *system.buffers(), *system.parameters())
     obstacles = {
         "a gradient is needed": torch.is_grad_enabled() and any(x.requires_grad for x in inputs),
         "the state is not on the CPU": state.device.type != "cpu",
         "the state is not float32 or float64": state.dtype not in (torch.float32, torch.float64),
         "members are driven differently": max(moves.forcing.ndim, moves.damping.ndim) > 3,
-        "the system has its own tendency": type(system).tendency is not QuadraticSystem.tendency,
+        "the method is not rk4": method != "rk4",
+        "the system has its own tendency": type(system).tendency is not QuadraticSystem.tendency
+        and system.program is None,
     }
     found = [reason for reason, holds in obstacles.items() if holds]
     if backend == "compiled" and found:
         raise InputError(f"The compiled kernel cannot run here: {' and '.join(found)}.")
+    if method != "rk4":
+        if not isinstance(system, SpectralSystem):
+            raise InputError(f"{method} needs a spectral system, and {system.name} is not one.")
+        return partial(exponential.advance, method)
     if backend == "torch" or found:
         return runge_kutta.advance
     from statclosure.solvers import kernel  # numba is slow to import

@@ -18,7 +18,7 @@ from statclosure.checks import (
 from statclosure.errors import InputError
 from statclosure.solvers import adaptive
 from statclosure.solvers.divergence import all_finite
-from statclosure.solvers.fixed_step import stream
+from statclosure.solvers.fixed_step import METHODS, stream
 from statclosure.systems.quadratic import QuadraticSystem, State
 
 
@@ -26,9 +26,9 @@ def integrate(
     system: QuadraticSystem,
     start: Any,
     time: Any,
-    step: float = 0.01,
+    step: float | None = None,
     *,
-    method: str = "rk4",
+    method: str | None = None,
     seed: int | torch.Generator = 0,
     backend: str = "auto",
     rtol: float = 1e-7,
@@ -38,14 +38,16 @@ def integrate(
     """Solve `system` from `start`, of shape (..., state), at `time[0]`, and give it at each time.
 
     Args:
-        step: the step of "rk4". It never follows the output times.
-        method: "rk4", or an adaptive method of torchdiffeq: "dopri5", "dopri8", "bosh3" or
-            "adaptive_heun", which use `rtol` and `atol`.
+        step: by default the system's own, or 0.01. It never follows the output times.
+        method: by default the system's own, which for most is "rk4". A spectral system also takes
+            "etdrk4", "ifrk4" and "semi_implicit_euler". The adaptive methods of torchdiffeq,
+            "dopri5", "dopri8", "bosh3" and "adaptive_heun", use `rtol` and `atol`.
         seed: the source of the system's noise.
         backend: "torch", "compiled", or "auto" for the compiled kernel wherever it applies.
         adjoint: whether an adaptive method finds gradients by solving backward, in flat memory.
     """
-    require_choice(method, ("rk4", *adaptive.METHODS), "method")
+    method = system.method if method is None else method
+    require_choice(method, (*METHODS, *adaptive.METHODS), "method")
     single = getattr(time, "dtype", None) in (torch.float32, np.float32)
     time, state = as_times(time), _as_state(system, start)
     if state.device.type == "cpu":
@@ -53,7 +55,7 @@ def integrate(
         require_memory(state.numel() * state.element_size() * (len(time) + 2), request)
     if not all_finite(state):
         as_numbers(state, "start")
-    if method != "rk4":
+    if method in adaptive.METHODS:
         times = torch.from_numpy(time).to(state.device)
         return adaptive.solve(
             system, state, times, method=method, rtol=rtol, atol=atol, adjoint=adjoint
@@ -66,7 +68,8 @@ def integrate(
         system,
         state,
         time,
-        step=as_positive(step, "step"),
+        step=as_positive(system.usual_scales.step if step is None else step, "step"),
+        method=method,
         generator=as_generator(seed, state.device),
         backend=backend,
         precision=torch.finfo(torch.float32).eps if single else 0.0,

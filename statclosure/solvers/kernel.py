@@ -15,6 +15,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from statclosure.solvers.kernel_parts import DIRECTIONS_AT_ONCE, compile_stage, compile_tally
+from statclosure.solvers.kernel_program import compile_program
 from statclosure.solvers.moments import EnsembleMoments, merge_moments
 from statclosure.solvers.moves import Moves
 from statclosure.solvers.vector_code import LANES
@@ -39,7 +40,9 @@ def advance(
     )
     arrays = (tensor.numpy() for tensor in (members, outputs, *drivers, noise))
     compiled = (
-        compile_stage(system, state.dtype),
+        compile_stage(system, state.dtype)
+        if system.program is None
+        else compile_program(system.program, state.dtype),
         compile_tally(0 if directions is None else size, state.dtype),
     )
     run_blocks = partial(_run_blocks, *compiled, *arrays, moves.sizes, moves.is_output)

@@ -43,8 +43,8 @@ def _compile_stage(equations: tuple[_Equation, ...], dtype: torch.dtype, noisy: 
 def _write_rows(
     rows: dict[int, _Equation], noisy: bool, out: VectorWriter, *arguments: Any
 ) -> None:
-    source, forcing, damping, noise, state, target, total, new_total = arguments[:8]
-    share, reach, carry = map(out.spread, arguments[8:])
+    source, forcing, damping, noise = arguments[:4]
+    update = (*arguments[4:8], *map(out.spread, arguments[8:]))
     variable = cache(partial(out.load, source))
     for row, terms in rows.items():
         drag = out.code.fneg(out.entry(damping, row))
@@ -56,10 +56,15 @@ def _write_rows(
             for other in others:
                 factor = out.code.fmul(factor, variable(other))
             rate = out.add_product(rate, factor, variable(last))
-        summed = out.add_product(out.load(total, row), share, rate)
-        moved = out.add_product(out.load(state, row), reach, rate)
-        out.store(summed, new_total, row)
-        out.store(out.add_product(moved, carry, summed), target, row)
+        write_update(out, row, rate, *update)
+
+
+def write_update(out: VectorWriter, row: Any, rate: Any, *arguments: Any) -> None:
+    state, target, total, new_total, share, reach, carry = arguments
+    summed = out.add_product(out.load(total, row), share, rate)
+    moved = out.add_product(out.load(state, row), reach, rate)
+    out.store(summed, new_total, row)
+    out.store(out.add_product(moved, carry, summed), target, row)
 
 
 @lru_cache(maxsize=32)

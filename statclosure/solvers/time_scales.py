@@ -1,6 +1,6 @@
 """A system's own time scales, from a short pilot run, for users who state none."""
 
-from typing import NamedTuple
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -8,20 +8,17 @@ from torch import Tensor
 
 from statclosure.errors import DivergenceError, InputError
 from statclosure.solvers.integration import as_generator, integrate
-from statclosure.systems import QuadraticSystem
+from statclosure.systems.quadratic import QuadraticSystem, TimeScales
 
 _MEMBERS, _STEPS, _ROUNDS, _RETRIES = 64, 2000, 3, 4
 
 
-class TimeScales(NamedTuple):
-    interval: float  # resolves the changes of the statistics
-    step: float  # keeps RK4 accurate, with room for perturbed scenarios
-    spin_up: float  # forgets a random start
-
-
+@lru_cache(maxsize=1)  # The solver and the dataset each ask.
 def estimate_time_scales(system: QuadraticSystem) -> TimeScales:
+    if system.time_scales is not None:
+        return system.time_scales
     generator = as_generator(0)
-    states = torch.randn(_MEMBERS, system.size, dtype=torch.float64, generator=generator)
+    states = system.random_states(_MEMBERS, generator)
     for _ in range(_ROUNDS):
         step = 0.25 / _fastest_rate(system, states)
         span = [0.0, _STEPS * step]

@@ -1,7 +1,8 @@
 """Machine code that works on LANES members at once, written through numba's LLVM."""
 
 import ctypes
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -9,7 +10,7 @@ from llvmlite import binding, ir
 
 LANES = 16
 
-_INTEGER = ir.IntType(32)
+_INTEGER, _INDEX = ir.IntType(32), ir.IntType(64)
 
 
 class VectorWriter:
@@ -26,22 +27,56 @@ class VectorWriter:
         single = self.code.insert_element(self.vector(None), value, _INTEGER(0))
         return self.code.shuffle_vector(single, single, ir.VectorType(_INTEGER, LANES)(None))
 
-    def entry(self, values: Any, row: int) -> Any:
-        return self.spread(self.code.load(self.code.gep(values, [_INTEGER(row)])))
+    def read(self, values: Any, row: Any) -> Any:
+        return self.code.load(self.code.gep(values, [_as_index(row)]))
 
-    def load(self, block: Any, row: int) -> Any:
+    def entry(self, values: Any, row: Any) -> Any:
+        return self.spread(self.read(values, row))
+
+    def load(self, block: Any, row: Any) -> Any:
         return self.code.load(self._address(block, row), align=1)
 
-    def store(self, value: Any, block: Any, row: int) -> None:
+    def store(self, value: Any, block: Any, row: Any) -> None:
         self.code.store(value, self._address(block, row), align=1)
+
+    def table(self, values: torch.Tensor) -> Any:
+        """A list of numbers or of int64, which must outlive the function."""
+        kind = self.number if values.is_floating_point() else _INDEX
+        return _INDEX(values.data_ptr()).inttoptr(kind.as_pointer())
+
+    def block(self, rows: int) -> Any:
+        """Scratch space on the stack, so that each thread has its own."""
+        return self.code.bitcast(self.code.alloca(self.vector, rows), self.number.as_pointer())
+
+    @contextmanager
+    def loop(
+        self, first: Any, end: Any, stride: int = 1, carried: Sequence[Any] = ()
+    ) -> Iterator[tuple[Any, list[Any]]]:
+        """Runs once or more. The body replaces the values in the list, for the next turn."""
+        before, body = self.code.block, self.code.append_basic_block()
+        self.code.branch(body)
+        self.code.position_at_end(body)
+        starts = [_as_index(first), *carried]
+        index, *values = changing = [self.code.phi(each.type) for each in starts]
+        yield index, values
+        following = self.code.add(index, _INDEX(stride))
+        for each, start, later in zip(changing, starts, [following, *values], strict=True):
+            each.add_incoming(start, before)
+            each.add_incoming(later, self.code.block)
+        after = self.code.append_basic_block()
+        self.code.cbranch(self.code.icmp_signed("<", following, _as_index(end)), body, after)
+        self.code.position_at_end(after)
 
     def add_product(self, value: Any, left: Any, right: Any) -> Any:
         product = self.code.fmul(left, right, flags=["contract"])
         return self.code.fadd(value, product, flags=["contract"])
 
-    def _address(self, block: Any, row: int) -> Any:
-        first = self.code.gep(block, [_INTEGER(row * LANES)])
-        return self.code.bitcast(first, self.vector.as_pointer())
+    def _address(self, block: Any, row: Any) -> Any:
+        return self.code.gep(self.code.bitcast(block, self.vector.as_pointer()), [_as_index(row)])
+
+
+def _as_index(value: Any) -> Any:
+    return _INDEX(value) if isinstance(value, int) else value
 
 
 def compile_function(

@@ -1,9 +1,17 @@
 """The quadratic form, and one file for each equation."""
 
+from statclosure.systems.kuramoto_sivashinsky import KuramotoSivashinsky
 from statclosure.systems.lorenz96 import Lorenz96
 from statclosure.systems.quadratic import QuadraticSystem
 from statclosure.systems.rayleigh_benard import RayleighBenard
 from statclosure.systems.schedule import Schedule
 from statclosure.systems.triad import Triad
 
-__all__ = ["Lorenz96", "QuadraticSystem", "RayleighBenard", "Schedule", "Triad"]
+__all__ = [
+    "KuramotoSivashinsky",
+    "Lorenz96",
+    "QuadraticSystem",
+    "RayleighBenard",
+    "Schedule",
+    "Triad",
+]

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -11,10 +11,17 @@ from torch import Tensor, nn
 
 from statclosure.checks import as_count
 from statclosure.errors import InputError
+from statclosure.systems.program import Program
 from statclosure.systems.schedule import Schedule, as_schedule, as_tensor
 from statclosure.systems.terms import Terms, as_terms
 
 State = Float[Tensor, "*batch state"]
+
+
+class TimeScales(NamedTuple):
+    interval: float  # resolves the changes of the statistics
+    step: float  # keeps the system's method accurate, with room for perturbed scenarios
+    spin_up: float  # forgets a random start
 
 
 class QuadraticSystem(nn.Module):
@@ -30,6 +37,12 @@ class QuadraticSystem(nn.Module):
         variables: their names.
         name: the system's name in files and reports.
     """
+
+    method = "rk4"
+    cell_size = 1.0  # the weight of a site in the norm of a state
+    time_scales: TimeScales | None = None
+    # A system of operators, which has no terms to store, is saved as its name and arguments.
+    recipe: tuple[str, tuple[Any, ...]] | None = None
 
     linear_index: Tensor
     linear_weight: Tensor
@@ -84,6 +97,22 @@ class QuadraticSystem(nn.Module):
     def noise_matrix(self) -> Float[Tensor, "site source"]:
         return self.noise.diag() if self.noise.ndim == 1 else self.noise
 
+    @property
+    def usual_scales(self) -> TimeScales:
+        """Those for a user who gives none and should not wait for a pilot run."""
+        return self.time_scales or TimeScales(interval=0.05, step=0.01, spin_up=20.0)
+
+    @property
+    def program(self) -> Program | None:
+        """How the compiled kernel can follow a system that has its own `tendency`."""
+        return None
+
+    def random_states(
+        self, count: int, generator: torch.Generator, dtype: torch.dtype = torch.float64
+    ) -> State:
+        """Where a spin-up begins."""
+        return torch.randn(count, self.size, dtype=dtype, generator=generator)
+
     def linear(self, state: State) -> State:
         return self.linear_terms.apply(state)
 
@@ -135,24 +164,15 @@ class QuadraticSystem(nn.Module):
                     "value or profile. Changes in time belong to the scenarios."
                 )
         forcing, damping = self.drivers()
+        shared = {"forcing": forcing.tolist(), "damping": damping.tolist()}
+        if self.recipe:
+            return {"recipe": self.recipe[0], "arguments": list(self.recipe[1])} | shared
         return {
             "name": self.name,
             "size": self.size,
             "variables": self.variables,
             "linear": [part.tolist() for part in self.linear_terms],
             "quadratic": [part.tolist() for part in self.quadratic_terms],
-            "forcing": forcing.tolist(),
-            "damping": damping.tolist(),
+            **shared,
             "noise": self.noise.tolist(),
         }
-
-    @staticmethod
-    def from_description(description: dict[str, Any]) -> "QuadraticSystem":
-        arguments = dict(description)
-        for part in ("linear", "quadratic"):
-            index, weight = description[part]
-            arguments[part] = Terms(torch.tensor(index, dtype=torch.long), as_tensor(weight, part))
-            # The compiled kernel trusts these indices.
-            if not all(0 <= each < description["size"] for axis in index for each in axis):
-                raise InputError(f"The system's {part} terms name a variable that it lacks.")
-        return QuadraticSystem(**arguments)

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import statclosure
 
@@ -118,18 +119,54 @@ def test_the_inverse_gives_a_file_that_predict_takes(run, refusal, open_report, 
 
 
 def test_rayleigh_benard(run, refusal, open_report):
-    sizes = ["data.windows=3", "data.duration=40", "data.members=2", "data.spin_up=500"]
+    sizes = [
+        "data.windows=3",
+        "data.duration=40",
+        "data.members=2",
+        "data.spin_up=500",
+        "model.refinements=0",
+    ]
     run("train", "experiment=rayleigh_benard", *sizes, "out=run")
     assert {"Attractor", "Statistics", "The parameterization"} <= set(open_report("run").pictures)
     run("predict", "checkpoint=run", "duration=1", "members=2", "out=run.csv")
     assert list(pd.read_csv("run.csv")) == ["member", "time", *(f"C{n}" for n in range(1, 10))]
     assert "takes no forcing" in refusal("predict", "checkpoint=run", "forcing=1")
-    assert "needs a response closure" in refusal(
-        "evaluate", "checkpoint=run", "reference=run/held_out.nc"
-    )
+    run("evaluate", "checkpoint=run", "reference=run/held_out.nc", "out=again")
+    first, again = (json.loads(Path(x, "metrics.json").read_text()) for x in ("run", "again"))
+    assert again["std"] == first["std"]
+    Path("wanted.csv").write_text("time,mean\n0,1\n1,1\n")
+    assert "needs a response closure" in refusal("analyze", "checkpoint=run", "input=wanted.csv")
 
 
 def test_a_system_gets_a_manifold_by_the_models_name_alone(run, open_report):
-    sizes = ["data.windows=2", "data.duration=40", "data.members=2"]
+    sizes = ["data.windows=2", "data.duration=40", "data.members=2", "model.refinements=1"]
     run("train", "system=triad", "model=manifold", *sizes, "logger=csv", "out=run")
-    assert "of the 3 modes of Triad are resolved" in open_report("run").text
+    assert "modes of Triad are resolved" in open_report("run").text
+
+
+def test_turbulence_is_closed_predicted_and_evaluated(run, open_report):
+    system = ["system.viscosity=0.003", "system.points=64"]
+    sizes = [
+        "data.windows=1",
+        "data.window=30",
+        "data.interval=0.2",
+        "data.duration=40",
+        "data.members=4",
+    ]
+    model = ["model.longest=1", "model.step=0.02", "model.refinements=0", "model.resolved=11"]
+    run(
+        "train", "experiment=kuramoto_sivashinsky", *system, *sizes, *model, "logger=csv", "out=run"
+    )
+    assert "Energy" in open_report("run").pictures
+    run("predict", "checkpoint=run", "members=2", "out=closure.nc")
+    assert xr.load_dataset("closure.nc")["state"].shape == (2, 101, 64)
+    run(
+        "simulate",
+        "system=kuramoto_sivashinsky",
+        *system,
+        "duration=60",
+        "members=4",
+        "out=true.nc",
+    )
+    run("evaluate", "checkpoint=run", "reference=true.nc", "out=scores")
+    assert json.loads(Path("scores/metrics.json").read_text())["norm_mean_error"] < 0.1

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from statclosure import InputError
 from statclosure.systems import Lorenz96, QuadraticSystem, Schedule
+from statclosure.systems.descriptions import from_description
 
 
 def normal(*shape, seed=0):
@@ -41,9 +42,7 @@ def test_every_way_to_write_a_system_gives_the_same_one(form):
     system = QuadraticSystem(linear=linear, quadratic=quadratic, forcing=[1, 2, 3])
     expected = u @ a.T + torch.einsum("ijk,mj,mk->mi", b, u, u) + torch.tensor([1, 2, 3])
     torch.testing.assert_close(system(0.0, u), expected)
-    torch.testing.assert_close(
-        QuadraticSystem.from_description(system.describe())(0.0, u), expected
-    )
+    torch.testing.assert_close(from_description(system.describe())(0.0, u), expected)
 
 
 @pytest.mark.parametrize(
@@ -68,7 +67,7 @@ def test_a_wrong_system_is_refused(arguments, message):
 def test_a_description_cannot_point_outside_the_state():
     description = Lorenz96(5).describe() | {"size": 4, "noise": 0.0}
     with pytest.raises(InputError, match="a variable that it lacks"):
-        QuadraticSystem.from_description(description)
+        from_description(description)
 
 
 def test_homogeneity_is_detected():

@@ -16,16 +16,14 @@ class BackwardForward(nn.Module):
         super().__init__()
         self.equations, self.frozen = equations, frozen
         horizons = torch.as_tensor(horizons, dtype=torch.float64)
-        self.horizons = nn.Parameter(
-            horizons.expand(len(equations.rates) - equations.resolved).clone()
-        )
+        self.horizons = nn.Parameter(horizons.expand(equations.unresolved).clone())
 
     def forward(self, resolved: Modal) -> Modal:
         import torchdiffeq
 
         count, equations = self.equations.resolved, self.equations
         rates, forcing = equations.rates.to(resolved), equations.forcing.to(resolved)
-        coupling, tau = equations.interactions[count:].to(resolved), self.horizons[:, None]
+        coupling, tau = equations.couplings.to(resolved), self.horizons[:, None]
 
         # Each mode has its own copy of ξ, and its own clock s = -τ_n x. Reading the forward
         # equation from s = 0 backward turns it into an integral, so one pass serves for both.

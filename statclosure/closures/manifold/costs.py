@@ -1,30 +1,42 @@
 """How well a parameterization gives the unresolved modes of a true solution."""
 
 from dataclasses import dataclass
-from typing import Self
+from functools import reduce
 
 import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
 from statclosure.closures.manifold.modal import Modal
-from statclosure.closures.manifold.parameterizations import Forms, monomials
+from statclosure.closures.manifold.parameterizations import Equations, Forms
 
 Costs = Float[Tensor, "*batch unresolved"]
+
+_TIMES_AT_ONCE = 512
 
 
 @dataclass(frozen=True)
 class Sums:
     """Sums over a record from which both costs follow for any τ (A.6). Those of parts add up."""
 
-    gram: Complex[Tensor, "monomial monomial"]
-    cross: Complex[Tensor, "unresolved monomial"]
+    gram: Complex[Tensor, "#unresolved term term"]
+    cross: Complex[Tensor, "unresolved term"]
     energy: Float[Tensor, " unresolved"]
 
     @classmethod
-    def of(cls, record: Complex[Tensor, "time mode"], resolved: int) -> Self:
-        terms, truth = monomials(record[:, :resolved]), record[:, resolved:]
-        return cls(terms.T @ terms.conj(), truth.T.conj() @ terms, truth.abs().square().sum(dim=0))
+    def of(cls, record: Complex[Tensor, "time mode"], equations: Equations) -> "Sums":
+        def of_part(part: Tensor) -> Sums:
+            terms, truth = (
+                equations.terms(part[:, : equations.resolved]),
+                part[:, equations.resolved :],
+            )
+            return cls(
+                torch.einsum("tnk,tnl->nkl", terms, terms.conj()),
+                torch.einsum("tn,tnk->nk", truth.conj(), terms),
+                truth.abs().square().sum(dim=0),
+            )
+
+        return reduce(cls.__add__, map(of_part, record.split(_TIMES_AT_ONCE)))
 
     def __add__(self, other: "Sums") -> "Sums":
         return Sums(self.gram + other.gram, self.cross + other.cross, self.energy + other.energy)
@@ -40,7 +52,7 @@ class Sums:
 
     def _energy_of(self, forms: Forms) -> Costs:
         flat = forms.flatten(-2)
-        return ((flat @ self.gram) * flat.conj()).sum(dim=-1).real
+        return (torch.einsum("...nk,nkl->...nl", flat, self.gram) * flat.conj()).sum(dim=-1).real
 
 
 def defect(parameterized: Modal, true: Modal) -> Float[Tensor, ""]:

@@ -8,8 +8,7 @@ from torch import Tensor
 
 from statclosure.checks import as_positive, require_choice
 from statclosure.closures.manifold.costs import Costs, Sums, correlation
-from statclosure.closures.manifold.modal import ModalEquations
-from statclosure.closures.manifold.parameterizations import Horizons, Parametric, monomials
+from statclosure.closures.manifold.parameterizations import Equations, Horizons, Parametric
 from statclosure.errors import InputError
 
 _SCAN_POINTS, _HALVINGS = 241, 30
@@ -19,7 +18,7 @@ _RIVAL = 2.0
 
 def optimal_horizons(
     family: type[Parametric],
-    equations: ModalEquations,
+    equations: Equations,
     record: Float[Tensor, "time site"],
     *,
     longest: float,
@@ -35,12 +34,13 @@ def optimal_horizons(
     require_choice(cost, ("defect", "energy"), "cost")
     require_choice(minimum, ("global", "correlation"), "minimum")
     count, modal = equations.resolved, equations.to_modes(record)
-    if len(record) < (needed := (count + 1) * (count + 2) // 2):
+    shared = (count + 1) * (count + 2) // 2
+    if len(record) < (needed := min(shared, equations.terms(modal[:1, :count]).shape[-1])):
         raise InputError(
             f"A record of {len(record)} times is too short for {count} resolved modes: "
             f"{needed} or more are needed."
         )
-    sums = Sums.of(modal, count)
+    sums = Sums.of(modal, equations)
 
     def costs(horizons: Horizons) -> Costs:
         measure = sums.defect if cost == "defect" else sums.energy_cost
@@ -52,9 +52,8 @@ def optimal_horizons(
     scanned = costs(grid)
     places = scanned.argmin(dim=0)
     if minimum == "correlation":
-        values = torch.einsum(
-            "tk,gnk->gtn", monomials(modal[:, :count]), family.forms(equations, grid).flatten(-2)
-        )
+        terms, forms = equations.terms(modal[:, :count]), family.forms(equations, grid)
+        values = torch.einsum("tnk,gnk->gtn", terms, forms.flatten(-2))
         places = _best_correlated(places, scanned, values, modal[:, count:], equations)
     spacing = grid[(places + 1).clamp_max(len(grid) - 1), 0] - grid[(places - 1).clamp_min(0), 0]
     return _descend(costs, grid[places, 0], spacing / 2, longest)
@@ -65,7 +64,7 @@ def _best_correlated(
     scanned: Float[Tensor, "grid unresolved"],
     values: Complex[Tensor, "grid time unresolved"],
     truth: Complex[Tensor, "time unresolved"],
-    equations: ModalEquations,
+    equations: Equations,
 ) -> Tensor:
     """Mode by mode, the local minimum that gives the whole manifold its highest mean c(t)."""
     padded = torch.nn.functional.pad(scanned, (0, 0, 1, 1), value=torch.inf)

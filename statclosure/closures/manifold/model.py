@@ -2,40 +2,45 @@
 
 from typing import Any, Self
 
-import numpy as np
 import torch
 import xarray as xr
 from jaxtyping import Float
 from torch import Tensor
 
+from statclosure.analysis.climate import Climate
 from statclosure.analysis.eigenmodes import eigenmodes, jacobian, steady_state
-from statclosure.checks import as_count, as_positive, output_times, require_choice, require_memory
-from statclosure.closures.closure import Closure
+from statclosure.checks import as_count, as_positive, require_choice
+from statclosure.closures.free_running import FreeRunningClosure
+from statclosure.closures.manifold.fourier import FourierEquations, has_fourier_modes
 from statclosure.closures.manifold.horizons import optimal_horizons
 from statclosure.closures.manifold.invariant import InvariantManifold
 from statclosure.closures.manifold.modal import ModalEquations
-from statclosure.closures.manifold.parameterizations import LeadingInteraction, QuasiStationary
-from statclosure.closures.manifold.reduced import Manifold, ReducedSystem
-from statclosure.closures.manifold.screening import distance, run_like
-from statclosure.data.trajectories import as_run
+from statclosure.closures.manifold.parameterizations import (
+    Equations,
+    LeadingInteraction,
+    QuasiStationary,
+)
+from statclosure.closures.manifold.reduced import in_pieces, reduced_system
+from statclosure.closures.manifold.screening import Candidate, Manifold, choose, distance, run_like
 from statclosure.data.trajectory_data import TrajectoryData
 from statclosure.errors import DivergenceError, InputError
-from statclosure.solvers.integration import as_generator, integrate
-from statclosure.systems import QuadraticSystem
+from statclosure.solvers.fixed_step import METHODS
+from statclosure.solvers.integration import integrate
 
 TUNED = {"lia": LeadingInteraction, "qsa": QuasiStationary}
-_STORED_STARTS, _SCREENED_MEMBERS = 64, 4
 
 
-class ManifoldClosure(Closure):
+class ManifoldClosure(FreeRunningClosure):
     """The unresolved eigenmodes as a function of the resolved ones. Make one with `from_data`.
 
     Each training window gives a candidate. The one whose statistics are nearest to those of the
-    validation runs is kept; with one window, this is the paper's method.
+    validation runs is kept. One window and `refinements=0` are the paper's method.
 
     Args:
-        resolved: the number of resolved modes; by default about half.
-        step: of the closure's RK4; by default that of the data.
+        resolved: the number of resolved modes, by default about half; or of resolved wavenumbers,
+            by default the unstable ones.
+        step, method: of the closure's solver. The step is by default that of the data.
+        refinements: the rounds in which the best candidates are tried with other τ.
         parameterization: "lia", "qsa", "standard_qsa", "invariant" or "galerkin".
         about: linearise about each window's "mean", or the "steady" state nearest to it.
         order: that of the invariant manifold.
@@ -44,13 +49,9 @@ class ManifoldClosure(Closure):
     """
 
     family = "manifold"
-    is_closed_form = True
-    training_threads = 1
 
     centre: Tensor
     horizons: Tensor
-    starts: Tensor
-    system: QuadraticSystem
 
     def __init__(
         self,
@@ -64,8 +65,10 @@ class ManifoldClosure(Closure):
         order: int = 2,
         cost: str = "defect",
         minimum: str = "global",
+        refinements: int = 5,
+        method: str = "rk4",
     ) -> None:
-        super().__init__()
+        super().__init__(system)
         choices = {
             "parameterization": (
                 parameterization,
@@ -74,6 +77,7 @@ class ManifoldClosure(Closure):
             "about": (about, ("mean", "steady")),
             "cost": (cost, ("defect", "energy")),
             "minimum": (minimum, ("global", "correlation")),
+            "method": (method, METHODS),
         }
         for name, (value, allowed) in choices.items():
             require_choice(value, allowed, name)
@@ -81,21 +85,24 @@ class ManifoldClosure(Closure):
         self.step, self.longest = as_positive(step, "step"), as_positive(longest, "longest")
         numbers = {name: getattr(self, name) for name in ("resolved", "step", "longest")}
         numbers["order"] = as_count(order, "order", minimum=2)
+        numbers["refinements"] = as_count(refinements, "refinements", minimum=0)
+        self.solver: dict[str, Any] = {"step": self.step, "method": method}
         self.save_hyperparameters(
             {"system": system} | numbers | {k: v for k, (v, _) in choices.items()}, logger=False
         )
-        # Not a submodule: it stays in float64 on the CPU, and out of the weights.
-        self.__dict__["system"] = QuadraticSystem.from_description(system)
-        size, self.automatic_optimization = self.system.size, False
-        if self.resolved >= size:
+        size = self.system.size
+        if has_fourier_modes(self.system):
+            if parameterization == "invariant":
+                raise InputError(
+                    "In Fourier modes, use lia: at long τ it is the invariant manifold."
+                )
+            unresolved = FourierEquations(self.system, resolved).unresolved
+        elif method != "rk4":
+            raise InputError(f"{method} needs a system in Fourier modes, not {self.system.name}.")
+        elif (unresolved := size - self.resolved) < 1:
             raise InputError(f"resolved must be below the system's {size} modes, not {resolved}.")
-        shapes = {
-            "centre": [size],
-            "horizons": [size - self.resolved],
-            "starts": [_STORED_STARTS, size],
-        }
-        for name, shape in shapes.items():
-            self.register_buffer(name, torch.full(shape, torch.nan, dtype=torch.float64))
+        for name, count in (("centre", size), ("horizons", unresolved)):
+            self.register_buffer(name, torch.full([count], torch.nan, dtype=torch.float64))
 
     @classmethod
     def from_data(
@@ -109,7 +116,9 @@ class ManifoldClosure(Closure):
     ) -> Self:
         if not isinstance(data, TrajectoryData):
             raise InputError("A manifold closure is fitted on trajectories: use TrajectoryData.")
-        if resolved is None:
+        if resolved is None and has_fourier_modes(data.system):
+            resolved = max(1, int((data.system.rates > 0).sum()))
+        elif resolved is None:
             mean = torch.tensor(data.validation["state"].mean(["member", "time"]).values)
             resolved = (data.system.size + 1) // 2
             resolved -= eigenmodes(jacobian(data.system, mean)).splits_a_pair(resolved)
@@ -120,91 +129,67 @@ class ManifoldClosure(Closure):
         self, start: Float[Tensor, "member site"], time: Any, *, seed: int = 0
     ) -> Float[Tensor, "member time site"]:
         """Solve the closure from the resolved part of `start`, on the model's device."""
-        system = ReducedSystem([self.manifold()]).to(self.centre)
+        system = reduced_system(*self.manifold()).to(self.centre)
         try:
-            runs = integrate(system, system.reduce(start)[0], time, self.step, seed=seed)
+            runs = integrate(system, system.reduce(start), time, seed=seed, **self.solver)
         except DivergenceError as error:
             raise DivergenceError(f"The closure blew up. {error}") from error
-        return system.lift_runs(runs[None])[0]
-
-    @torch.no_grad()
-    def simulate(
-        self, duration: float, interval: float, members: int = 1, seed: int = 0
-    ) -> xr.Dataset:
-        """Runs from states of the true attractor, in all the system's variables."""
-        time, members = output_times(duration, interval), as_count(members, "members")
-        require_memory(
-            24 * members * len(time) * self.system.size,
-            f"{members:,} members at {len(time):,} times",
-        )
-        generator = as_generator(seed)
-        starts = self.starts.cpu()[torch.randperm(_STORED_STARTS, generator=generator)]
-        starts = starts[torch.arange(members) % _STORED_STARTS]
-        # Members beyond the stored states must differ too; chaos does the rest.
-        starts = starts + 1e-3 * self.starts.cpu().std(dim=0) * torch.randn(
-            starts.shape, generator=generator
-        )
-        return as_run(self(starts, time, seed=seed), time, self.system)
+        return in_pieces(system.lift, runs)
 
     def manifold(self) -> Manifold:
-        if self.centre.isnan().any():
-            raise InputError("This closure is not fitted yet: call statclosure.fit.")
-        return self._manifold(
-            ModalEquations(self.system, self.centre.cpu(), self.resolved),
-            self.horizons.cpu().double(),
-        )
-
-    def configure_optimizers(self) -> None:
-        return None
+        self.require_fitted()
+        return self._manifold(self._equations(self.centre.cpu()), self.horizons.cpu().double())
 
     def on_train_epoch_start(self) -> None:
-        self._candidates: list[tuple[ModalEquations, Tensor]] = []
+        self._candidates: list[Candidate] = []
         self._refusals: list[InputError] = []
 
     def training_step(self, window: Float[Tensor, "time site"]) -> None:
-        window, options = window.cpu().double(), self.hparams
         try:
-            centre = window.mean(dim=0)
-            if options["about"] == "steady" or self.kind == "invariant":
-                centre = steady_state(self.system, centre)
-            equations = ModalEquations(self.system, centre, self.resolved)
-            horizons = torch.full_like(
-                self.horizons.cpu(), torch.inf if self.kind == "standard_qsa" else 0.0
-            )
-            if self.kind in TUNED:
-                chosen = {name: options[name] for name in ("longest", "cost", "minimum")}
-                horizons = optimal_horizons(TUNED[self.kind], equations, window, **chosen)
-            self._candidates.append((equations, horizons))
+            self._candidates.append(self._candidate(window.cpu().double()))
         except InputError as error:  # The order of the modes differs between windows.
             self._refusals.append(error)
         if self.trainer.is_last_batch:
             self._choose(self.trainer.datamodule.validation)  # type: ignore[attr-defined]
 
+    def _candidate(self, window: Tensor) -> Candidate:
+        centre, options = window.mean(dim=0), self.hparams
+        is_steady = options["about"] == "steady" or self.kind == "invariant"
+        if is_steady and not has_fourier_modes(self.system):
+            centre = steady_state(self.system, centre)
+        equations = self._equations(centre)
+        if self.kind in TUNED:
+            chosen = {name: options[name] for name in ("longest", "cost", "minimum")}
+            return Candidate(
+                equations, optimal_horizons(TUNED[self.kind], equations, window, **chosen)
+            )
+        horizon = torch.inf if self.kind == "standard_qsa" else 0.0
+        return Candidate(equations, torch.full_like(self.horizons.cpu(), horizon))
+
     def _choose(self, truth: xr.Dataset) -> None:
         if not self._candidates:
             raise self._refusals[0]
-        manifolds = [self._manifold(*candidate) for candidate in self._candidates]
-        # Each closure has its own projection of the noise, so noisy ones cannot share a run.
-        groups = [[each] for each in manifolds] if self.system.stochastic else [manifolds]
-        runs = (
-            run
-            for group in groups
-            for run in run_like(group, truth, step=self.step, members=_SCREENED_MEMBERS)
+        climate = Climate(truth["state"].values, homogeneous=self.system.is_homogeneous())
+
+        def measure(candidate: Candidate, members: int) -> float:
+            run = run_like(self._manifold(*candidate), truth, members=members, **self.solver)
+            return distance(run, truth, climate)
+
+        rounds = self.hparams["refinements"] if self.kind in TUNED else 0
+        least, (equations, horizons) = choose(
+            self._candidates, measure, rounds=rounds, progress=self.shows_progress
         )
-        distances = [distance(run, truth) for run in runs]
-        if np.isinf(min(distances)):
-            raise DivergenceError(
-                f"All {len(distances)} candidate closures blew up. "
-                "Resolve more modes, or take a smaller step."
-            )
-        equations, horizons = self._candidates[int(np.argmin(distances))]
-        states = torch.tensor(truth["state"].values).flatten(0, 1)
         self.centre.copy_(equations.centre)
         self.horizons.copy_(horizons)
-        self.starts.copy_(states[torch.linspace(0, len(states) - 1, _STORED_STARTS).long()])
-        self.log("validation_loss", min(distances), batch_size=1)
+        self.keep_starts(truth["state"].values)
+        self.log("validation_loss", least, batch_size=1)
 
-    def _manifold(self, equations: ModalEquations, horizons: Tensor) -> Manifold:
-        if self.kind == "invariant":
+    def _equations(self, centre: Tensor) -> Equations:
+        if has_fourier_modes(self.system):
+            return FourierEquations(self.system, self.resolved)
+        return ModalEquations(self.system, centre, self.resolved)
+
+    def _manifold(self, equations: Equations, horizons: Tensor) -> Manifold:
+        if self.kind == "invariant" and isinstance(equations, ModalEquations):
             return equations, InvariantManifold(equations, self.hparams["order"]).polynomial()
         return equations, TUNED.get(self.kind, QuasiStationary).forms(equations, horizons)

@@ -9,26 +9,20 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor, nn
 
+from statclosure.closures.manifold.fourier import FourierEquations
 from statclosure.closures.manifold.modal import Modal, ModalEquations
 
+Equations = ModalEquations | FourierEquations
 Horizons = Float[Tensor, "*batch unresolved"]
 Forms = Complex[Tensor, "*batch unresolved term term"]
-
-
-def monomials(resolved: Tensor, degree: int = 2) -> Tensor:
-    """All products of `degree` of (1, ξ_1, ..., ξ_m), along the last axis."""
-    terms = power = nn.functional.pad(resolved, (1, 0), value=1.0)
-    for _ in range(degree - 1):
-        power = (power[..., :, None] * terms[..., None, :]).flatten(-2)
-    return power
 
 
 class Galerkin(nn.Module):
     """No parameterization: Φ = 0."""
 
-    def __init__(self, equations: ModalEquations) -> None:
+    def __init__(self, equations: Equations) -> None:
         super().__init__()
-        self.unresolved = len(equations.rates) - equations.resolved
+        self.unresolved = equations.unresolved
 
     def forward(self, resolved: Modal) -> Modal:
         return resolved.new_zeros(*resolved.shape[:-1], self.unresolved)
@@ -37,48 +31,50 @@ class Galerkin(nn.Module):
 class Parametric(nn.Module):
     """A quadratic form in (1, ξ) for each unresolved mode, with one tuned time τ_n for each."""
 
-    def __init__(self, equations: ModalEquations, horizons: Any) -> None:
+    def __init__(self, equations: Equations, horizons: Any) -> None:
         super().__init__()
-        self.equations, unresolved = equations, len(equations.rates) - equations.resolved
+        self.equations, unresolved = equations, equations.unresolved
         horizons = torch.as_tensor(horizons, dtype=torch.float64)
         self.horizons = nn.Parameter(horizons.detach().expand(unresolved).clone())
 
     @staticmethod
-    def forms(equations: ModalEquations, horizons: Horizons) -> Forms:
+    def forms(equations: Equations, horizons: Horizons) -> Forms:
         raise NotImplementedError
 
     def forward(self, resolved: Modal) -> Modal:
-        forms = self.forms(self.equations, self.horizons).to(resolved)
-        return monomials(resolved) @ forms.flatten(1).T
+        return self.equations.parameterize(self.forms(self.equations, self.horizons), resolved)
 
 
 class LeadingInteraction(Parametric):
     """The leading-interaction approximation (4.34), in a form that holds at every resonance."""
 
     @staticmethod
-    def forms(equations: ModalEquations, horizons: Horizons) -> Forms:
+    def forms(equations: Equations, horizons: Horizons) -> Forms:
         count, rates = equations.resolved, equations.rates.to(horizons.device)
-        low, high = rates[:count], rates[count:, None, None]
-        forcing, coupling = equations.forcing.to(rates), equations.interactions[count:].to(rates)
-        tau = horizons[..., None, None]
-        both, first, second = low[:, None] + low - high, low[:, None] - high, low - high
+        high, coupling = rates[count:, None, None], equations.couplings.to(rates)
+        first, second = (each.to(rates) - high for each in equations.factor_rates)
+        tau, both = horizons[..., None, None], first + second + high
+        if isinstance(equations, FourierEquations):
+            return _relaxed(-both, tau) * coupling
+        forcing = equations.forcing.to(rates)
         one, two, three = _divided_differences(tau, both, first, -high)
         three = three + _divided_differences(tau, both, second, -high)[2]
-        quadratic = -one * coupling
         linear = (-two * (coupling + coupling.mT) * forcing[:count]).sum(dim=-1)
         constant = (-three * coupling * torch.outer(forcing[:count], forcing[:count])).sum((-2, -1))
         constant = constant + _relaxed(rates[count:], horizons) * forcing[count:]
-        return _assemble(constant, linear, quadratic)
+        return _assemble(constant, linear, -one * coupling)
 
 
 class QuasiStationary(Parametric):
     """The parametric quasi-stationary approximation (4.42); τ = ∞ gives the standard one."""
 
     @staticmethod
-    def forms(equations: ModalEquations, horizons: Horizons) -> Forms:
+    def forms(equations: Equations, horizons: Horizons) -> Forms:
         count, rates = equations.resolved, equations.rates.to(horizons.device)
         weight = _relaxed(rates[count:], horizons)
-        quadratic = weight[..., None, None] * equations.interactions[count:].to(rates)
+        quadratic = weight[..., None, None] * equations.couplings.to(rates)
+        if isinstance(equations, FourierEquations):
+            return quadratic
         constant = weight * equations.forcing[count:].to(rates)
         return _assemble(constant, torch.zeros_like(quadratic[..., 0]), quadratic)
 
@@ -90,7 +86,10 @@ def _assemble(constant: Tensor, linear: Tensor, quadratic: Tensor) -> Forms:
 
 def _relaxed(rates: Tensor, horizons: Horizons) -> Tensor:
     """(exp(β τ) - 1) / β, which is τ at β = 0 and -1 / β at τ = ∞."""
-    finite = -_divided_differences(horizons.nan_to_num(posinf=0.0), -rates)[0]
+    exponent = rates * horizons.nan_to_num(posinf=0.0)
+    is_small = exponent.abs() < 1e-8
+    ratio = torch.where(is_small, 1 + exponent / 2, exponent.expm1() / (exponent + is_small))
+    finite = ratio * horizons.nan_to_num(posinf=0.0)
     return torch.where(horizons.isinf(), -1 / rates, finite) if horizons.isinf().any() else finite
 
 

@@ -1,76 +1,118 @@
-"""Running closures beside the truth, and telling how far their statistics are from it."""
+"""Choosing among closures by how near their long runs are to the truth's."""
 
-from collections.abc import Sequence
-from itertools import count
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from operator import itemgetter
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 import xarray as xr
 from torch import Tensor
 
-from statclosure.analysis.climate import autocorrelation, distribution_error, run_with_lyapunov
-from statclosure.closures.manifold.reduced import Manifold, ReducedSystem
+from statclosure.analysis.climate import Climate
+from statclosure.analysis.lyapunov import run_with_lyapunov
+from statclosure.closures.manifold.parameterizations import Equations, Forms
+from statclosure.closures.manifold.reduced import in_pieces, reduced_system
 from statclosure.data.trajectories import as_run
-from statclosure.data.trajectory_data import LEG
-from statclosure.solvers.integration import integrate
+from statclosure.errors import DivergenceError
+from statclosure.progress import track
+from statclosure.solvers.integration import as_generator
+
+Manifold = tuple[Equations, Forms]
 
 # A closure has run away once it is this many times further from its centre than the truth gets.
 _RUNAWAY = 20.0
+_PARENTS, _OFFSPRING, _FINALISTS = 4, 5, 6
+_FIRST_SPREAD, _NARROWING, _PROFILES = 0.4, 0.8, 3
+_MEMBERS, _FINAL_MEMBERS = 8, 32
+# The weights in the distance. The errors of an autocorrelation are large and noisy.
+_WEIGHTS = {"autocorrelation_error": 0.25, "std_error": 2.0, "norm_std_error": 2.0}
 
 
-def run_like(
-    manifolds: Sequence[Manifold], truth: xr.Dataset, *, step: float, members: int
-) -> list[xr.Dataset | None]:
-    """For each closure, runs as long as the truth's and from its starts; None if one runs away."""
-    true, time = torch.tensor(truth["state"].values), truth["time"].values
-    system, leg, seeds = ReducedSystem(manifolds), time[: LEG + 1] - time[0], count()
-    system.bound = bound = _RUNAWAY * float(system.reduce(true[0]).abs().max())
+class Candidate(NamedTuple):
+    equations: Equations
+    horizons: Tensor
 
-    def advance(pair: Tensor) -> Tensor:
-        if not system.stochastic:
-            return integrate(system, pair, leg, step)[..., 1:, :]
-        seed = next(seeds)  # A twin must feel the same noise.
-        return torch.stack([integrate(system, x, leg, step, seed=seed)[..., 1:, :] for x in pair])
 
-    legs = round(1.25 * len(time) / LEG)
-    runs, exponents = run_with_lyapunov(
-        advance, system.reduce(true[:members, 0]), leg=leg[-1], legs=legs
+def choose(
+    candidates: Sequence[Candidate],
+    measure: Callable[[Candidate, int], float],
+    *,
+    rounds: int,
+    progress: bool,
+) -> tuple[float, Candidate]:
+    """The least distance, and its candidate. `measure` gives it from a number of members."""
+
+    def ranked(
+        some: Sequence[Candidate], members: int, title: str
+    ) -> list[tuple[float, Candidate]]:
+        scored = []
+        for candidate in track(some, title, weights=[1] * len(some), show=progress):
+            with suppress(DivergenceError):
+                scored.append((measure(candidate, members), candidate))
+        return sorted(scored, key=itemgetter(0))
+
+    scored, generator = ranked(candidates, _MEMBERS, "Running candidates"), as_generator(0)
+    for index in range(rounds):
+        best = [each for _, each in scored[:_PARENTS]] or candidates[:1]
+        spread = _FIRST_SPREAD * _NARROWING**index
+        others = [_varied(each, spread, generator) for each in best for _ in range(_OFFSPRING)]
+        title = f"Refining the best, round {index + 1} of {rounds}"
+        scored = sorted(scored + ranked(others, _MEMBERS, title), key=itemgetter(0))
+    if len(scored) > 1:  # The best of many short runs is partly the luckiest.
+        scored = (
+            ranked([each for _, each in scored[:_FINALISTS]], _FINAL_MEMBERS, "Running finalists")
+            or scored
+        )
+    if not scored:
+        raise DivergenceError(
+            f"All {len(candidates)} candidate closures blew up. "
+            "Resolve more modes, or take a smaller step."
+        )
+    return scored[0]
+
+
+def _varied(candidate: Candidate, spread: float, generator: torch.Generator) -> Candidate:
+    """With each τ times a random factor, which changes smoothly from one mode to the next."""
+    equations, horizons = candidate
+    # The modes of a complex pair share their place, so that the state stays real.
+    places = (equations.rates[equations.resolved :].imag >= 0).cumsum(0).double()
+    profiles = torch.cos(
+        torch.outer((places - 0.5) / places[-1], torch.pi * torch.arange(_PROFILES).double())
     )
-    bounded = runs.flatten(1).abs().amax(dim=1) < bound
-    return [
-        as_run(states, leg[1] * np.arange(states.shape[1]), system.full).assign(
-            lyapunov_exponent=("member", exponent.numpy())
-        )
-        if is_bounded
-        else None
-        for states, exponent, is_bounded in zip(
-            system.lift_runs(runs), exponents, bounded, strict=True
-        )
-    ]
+    weights = torch.randn(_PROFILES, generator=generator).double() / (
+        1 + torch.arange(_PROFILES) / 2
+    )
+    return Candidate(equations, horizons * (spread * profiles @ weights).exp())
 
 
-def climate_errors(run: xr.Dataset, truth: xr.Dataset) -> dict[str, float]:
-    """Errors of the worst variable, and the leading Lyapunov exponent."""
-    ours, true = run["state"].values, truth["state"].values
-    spread = true.std(axis=(0, 1)).clip(1e-12)
-    lags = min(ours.shape[1], true.shape[1]) // 20
-    memory = autocorrelation(ours, lags) - autocorrelation(true, lags)
-    return {
-        "mean_error": float((abs(ours.mean(axis=(0, 1)) - true.mean(axis=(0, 1))) / spread).max()),
-        "std_error": float(abs(ours.std(axis=(0, 1)) / spread - 1).max()),
-        "distribution_error": float(distribution_error(ours, true).max()),
-        "autocorrelation_error": float(np.sqrt((memory**2).mean(axis=0)).max()),
-        "lyapunov_exponent": float(run["lyapunov_exponent"].median()),
-    }
+def run_like(manifold: Manifold, truth: xr.Dataset, *, members: int, **solver: Any) -> xr.Dataset:
+    """Runs as long as the truth's, from states of it, with their Lyapunov exponents."""
+    system, time = reduced_system(*manifold), truth["time"].values
+    true = truth["state"].values.reshape(-1, truth.sizes["variable"])
+    starts = system.reduce(torch.tensor(true[np.arange(members) * len(true) // members]))
+    runs, exponents = run_with_lyapunov(
+        system,
+        starts,
+        interval=time[1] - time[0],
+        outputs=len(time),
+        generator=as_generator(0),
+        **solver,
+    )
+    if runs.abs().max() > _RUNAWAY * system.reduce(torch.tensor(true[: len(time)])).abs().max():
+        raise DivergenceError("The closure runs away from the attractor.")
+    states = in_pieces(system.lift, runs)
+    run = as_run(states, time - time[0], manifold[0].system)
+    return run.assign(lyapunov_exponent=("member", exponents.numpy()))
 
 
-def distance(run: xr.Dataset | None, truth: xr.Dataset) -> float:
-    """One number to choose a closure by: the sum of its errors, chaos included."""
-    if run is None:
-        return np.inf
-    errors = climate_errors(run, truth)
+def distance(run: xr.Dataset, truth: xr.Dataset, climate: Climate) -> float:
+    """One number to choose a closure by: a sum of its errors, chaos included."""
+    errors = climate.errors(run["state"].values)
     # Below the second term, a run of this length cannot tell an exponent from zero.
     true = truth["lyapunov_exponent"].median().item()
     scale = abs(true) + 5 / np.ptp(truth["time"].values)
-    del errors["lyapunov_exponent"]
-    return sum(errors.values()) + float(abs(run["lyapunov_exponent"] - true).mean() / scale)
+    # Only a gross error in the exponent, such as chaos that is lost, should decide.
+    chaos = float((((run["lyapunov_exponent"] - true) / scale) ** 2).mean())
+    return chaos + sum(_WEIGHTS.get(name, 1.0) * error for name, error in errors.items())

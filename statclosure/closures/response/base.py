@@ -25,6 +25,7 @@ from statclosure.data.statistics import LAYOUT, label
 from statclosure.errors import InputError
 from statclosure.solvers.divergence import divergence
 from statclosure.systems import QuadraticSystem, Schedule
+from statclosure.systems.descriptions import from_description
 
 # A response of this many standard deviations has blown up, even if it is still finite.
 _RUNAWAY = 1e6
@@ -61,7 +62,7 @@ class ResponseModel(Closure):
         # The others are carried on a guessed variance, and are neither fitted nor predicted.
         self.known_modes = [mode for mode in self.modes if mode in self.equilibrium.known_modes]
         # Not a submodule: it stays in float64 on the CPU, and out of the weights.
-        self.__dict__["system"] = QuadraticSystem.from_description(setting["system"])
+        self.__dict__["system"] = from_description(setting["system"])
         self.equations = ReducedEquations(
             self.system, self.equilibrium, self.mean_modes, self.modes, self.step
         )

@@ -54,7 +54,7 @@ def test_the_doubled_period():
 def test_the_papers_defects_are_reproduced(case, resolved, defects, tolerance, horizons):
     equations, record = window(*case, resolved)
     found = optimal_horizons(LeadingInteraction, equations, record, longest=14)
-    costs = Sums.of(equations.to_modes(record), resolved).defect(
+    costs = Sums.of(equations.to_modes(record), equations).defect(
         LeadingInteraction.forms(equations, found)
     )
     assert {n: costs[n - resolved - 1].item() for n in defects} == pytest.approx(
@@ -81,7 +81,7 @@ def test_planted_horizons_are_recovered(family, cost):
 def test_sums_add_up_and_give_the_defect_of_the_record():
     equations, record = window(*CHAOTIC)
     modal, manifold = equations.to_modes(record), LeadingInteraction(equations, 0.5)
-    costs = (Sums.of(modal[:999], 5) + Sums.of(modal[999:], 5)).defect(
+    costs = (Sums.of(modal[:999], equations) + Sums.of(modal[999:], equations)).defect(
         manifold.forms(equations, manifold.horizons)
     )
     direct = [defect(manifold(modal[:, :5])[:, n], modal[:, 5 + n]) for n in range(4)]

@@ -9,6 +9,7 @@ from statclosure import InputError, RandomDesign, ResponseClosure, ResponseData,
 from statclosure.data.netcdf import write_netcdf
 from statclosure.solvers.time_scales import estimate_time_scales
 from statclosure.systems import Lorenz96, QuadraticSystem, Triad
+from statclosure.systems.descriptions import from_description
 
 pytestmark = pytest.mark.filterwarnings("ignore::statclosure.ExtrapolationWarning")
 TINY = {"members": 64, "test_members": 64}
@@ -24,7 +25,7 @@ def trained(data, epochs=2, **options):
 def test_time_scales_follow_the_unit_of_time(unit):
     ring = Lorenz96(12).describe()
     ring["quadratic"][1] = [weight / unit for weight in ring["quadratic"][1]]
-    system = QuadraticSystem.from_description(ring | {"forcing": 8 / unit, "damping": 1 / unit})
+    system = from_description(ring | {"forcing": 8 / unit, "damping": 1 / unit})
     assert np.array(estimate_time_scales(system)) / unit == pytest.approx([0.05, 0.025, 20])
 
 

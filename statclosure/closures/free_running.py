@@ -1,0 +1,67 @@
+"""What the closures share that run a system's own climate."""
+
+from typing import Any
+
+import numpy as np
+import torch
+import xarray as xr
+from torch import Tensor
+
+from statclosure.checks import as_count, output_times, require_memory
+from statclosure.closures.closure import Closure
+from statclosure.data.trajectories import as_run
+from statclosure.errors import InputError
+from statclosure.solvers.integration import as_generator
+from statclosure.systems import QuadraticSystem
+from statclosure.systems.descriptions import from_description
+
+_STORED_STARTS = 64
+
+
+class FreeRunningClosure(Closure):
+    """Fitted in one pass. `forward(start, time, seed=...)` solves it from full states."""
+
+    is_closed_form = True
+    training_threads = 1
+
+    starts: Tensor
+    system: QuadraticSystem
+
+    def __init__(self, system: dict[str, Any]) -> None:
+        super().__init__()
+        # Not a submodule: it stays in float64 on the CPU, and out of the weights.
+        self.__dict__["system"] = from_description(system)
+        self.automatic_optimization = False
+        shape = (_STORED_STARTS, self.system.size)
+        self.register_buffer("starts", torch.full(shape, torch.nan, dtype=torch.float64))
+
+    @torch.no_grad()
+    def simulate(
+        self, duration: float, interval: float, members: int = 1, seed: int = 0
+    ) -> xr.Dataset:
+        """Runs from states of the true attractor, in the system's own variables."""
+        self.require_fitted()
+        time, members = output_times(duration, interval), as_count(members, "members")
+        request = f"{members:,} members at {len(time):,} times"
+        require_memory(24 * members * len(time) * self.system.size, request)
+        generator, stored = as_generator(seed), self.starts.cpu()
+        starts = stored[torch.randperm(_STORED_STARTS, generator=generator)]
+        starts = starts[torch.arange(members) % _STORED_STARTS]
+        # Members beyond the stored states must differ too; chaos does the rest.
+        starts = starts + 1e-3 * stored.std(dim=0) * torch.randn(starts.shape, generator=generator)
+        return self.as_run(self(starts, time, seed=seed), time)
+
+    def as_run(self, states: Tensor, time: np.ndarray) -> xr.Dataset:
+        return as_run(states, time, self.system)
+
+    def keep_starts(self, runs: np.ndarray) -> None:
+        states = runs.reshape(-1, self.system.size)
+        chosen = np.linspace(0, len(states) - 1, _STORED_STARTS).astype(int)
+        self.starts.copy_(torch.from_numpy(states[chosen]))
+
+    def require_fitted(self) -> None:
+        if self.starts.isnan().any():
+            raise InputError("This closure is not fitted yet: call statclosure.fit.")
+
+    def configure_optimizers(self) -> None:
+        return None

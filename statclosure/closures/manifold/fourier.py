@@ -1,0 +1,149 @@
+"""A periodic equation in its Fourier modes, where each mode has few interactions (Section 6)."""
+
+from functools import cached_property
+from typing import TypeGuard
+
+import scipy.fft
+import torch
+from jaxtyping import Complex, Float
+from torch import Tensor
+from torch.nn.functional import pad
+
+from statclosure.checks import as_count
+from statclosure.errors import InputError
+from statclosure.systems import KuramotoSivashinsky
+from statclosure.systems.program import Program, Rows
+from statclosure.systems.quadratic import QuadraticSystem, State
+from statclosure.systems.spectral import Modal, SpectralSystem
+from statclosure.systems.terms import Terms
+
+
+def has_fourier_modes(system: QuadraticSystem) -> TypeGuard[KuramotoSivashinsky]:
+    """Whether rest is a steady state, with the Fourier modes as its eigenmodes."""
+    return isinstance(system, KuramotoSivashinsky) and not any(x.any() for x in system.drivers())
+
+
+class FourierEquations:
+    """What `ModalEquations` is for other systems. A mode is a wavenumber, from 1 on.
+
+    The m resolved modes reach only the next m. Mode n of those has the terms ξ_i ξ_(n-i).
+    """
+
+    def __init__(self, system: KuramotoSivashinsky, resolved: int) -> None:
+        self.system, self.centre = system, torch.zeros(system.size, dtype=torch.float64)
+        self.resolved = count = as_count(resolved, "resolved")
+        if count >= (waves := (system.size - 1) // 2):
+            raise InputError(f"resolved must be below the grid's {waves} wavenumbers, not {count}.")
+        self.unresolved = min(count, waves - count)
+        self.rates = system.rates[1 : count + self.unresolved + 1].cpu().to(torch.complex128)
+        self.slopes = system.slopes[1 : len(self.rates) + 1].cpu()
+        partners = count - 1 + torch.arange(self.unresolved)[:, None] - torch.arange(count)
+        self.partners = partners.clamp_max(count - 1)
+        self.couplings = (1j * self.slopes[count:, None] * (partners < count))[:, None]
+        self.factor_rates = self.rates[:count], self.rates[self.partners][:, None]
+
+    def to_modes(self, states: Float[Tensor, "*batch site"]) -> Modal:
+        return self.system.to_modes(states)[..., 1 : len(self.rates) + 1]
+
+    def to_states(self, modal: Modal) -> Float[Tensor, "*batch site"]:
+        return self.system.to_states(pad(modal, (1, 0)))
+
+    def terms(self, resolved: Modal) -> Complex[Tensor, "*batch unresolved term"]:
+        return resolved[..., None, :] * resolved[..., self.partners.to(resolved.device)]
+
+    def parameterize(self, forms: Tensor, resolved: Modal) -> Modal:
+        # With the terms reversed, the partners of each mode are a window on the resolved modes.
+        partners = pad(resolved, (0, self.unresolved - 1)).unfold(-1, self.resolved, 1)
+        weights = forms[:, 0].flip(-1).to(resolved)
+        return ((partners * weights) @ resolved.flip(-1)[..., None])[..., 0]
+
+
+class ReducedWaves(SpectralSystem):
+    """The closure (6.23). A state holds the real and imaginary part of each resolved mode."""
+
+    forms: Tensor
+    slopes: Tensor
+
+    def __init__(self, equations: FourierEquations, forms: Tensor) -> None:
+        count = equations.resolved
+        super().__init__(size=2 * count)
+        self.equations = equations
+        # No product of two modes is aliased onto a resolved one on this grid.
+        self.points = scipy.fft.next_fast_len(2 * len(equations.rates) + count + 1, real=True)
+        self.register_buffer("rates", equations.rates[:count].real)
+        self.register_buffer("slopes", equations.slopes[:count])
+        self.register_buffer("forms", torch.view_as_real(forms))
+
+    def reduce(self, states: Float[Tensor, "*batch site"]) -> State:
+        return self.to_states(self.equations.to_modes(states.to(self.rates))[..., : self.size // 2])
+
+    def lift(self, state: State) -> Float[Tensor, "*batch site"]:
+        return self.equations.to_states(self._on_manifold(self.to_modes(state)))
+
+    def to_modes(self, state: State) -> Modal:
+        return torch.complex(*state.expand(*state.shape[:-1], self.size).chunk(2, dim=-1))
+
+    def to_states(self, modal: Modal) -> State:
+        return torch.cat([modal.real, modal.imag], dim=-1)
+
+    def nonlinear(self, modal: Modal) -> Modal:
+        field = torch.fft.irfft(pad(self._on_manifold(modal), (1, 0)), self.points, norm="forward")
+        square = torch.fft.rfft(field.square(), norm="forward")[..., 1 : modal.shape[-1] + 1]
+        return square * (1j * self.slopes.to(field))
+
+    @cached_property
+    def program(self) -> Program:
+        program, count = Program(self.size), self.equations.resolved
+        low, weights = (
+            program.state.reshape(2, count),
+            torch.view_as_complex(self.forms.cpu())[:, 0],
+        )
+        mode, term = weights.nonzero().T
+        partner = self.equations.partners[mode, term]
+        high = _add_products(program, len(weights), mode, weights[mode, term], low, term, partner)
+
+        # Each pair of wavenumbers, of either sign, whose sum is resolved.
+        parts, reach = torch.cat([low, high], dim=1), count + len(weights) * bool(len(mode))
+        waves = torch.cat([torch.arange(-reach, 0), torch.arange(1, reach + 1)])
+        first, second = torch.cartesian_prod(waves, waves).T
+        first, second = (
+            x[(first + second >= 1) & (first + second <= count)] for x in (first, second)
+        )
+        mode, signs = first + second - 1, (first.sign(), second.sign())
+        factors = (first.abs() - 1, second.abs() - 1)
+        advected = _add_products(
+            program, count, mode, 1j * self.slopes.cpu()[mode], parts, *factors, signs
+        )
+        linear = program.add_forms(
+            self.rates.cpu().repeat(2).diag()[:, None], program.one, program.state
+        )
+        program.add_sums(program.add_sums(advected.flatten(), linear), program.forcing)
+        return program
+
+    def _on_manifold(self, modal: Modal) -> Modal:
+        high = self.equations.parameterize(torch.view_as_complex(self.forms), modal)
+        return torch.cat([modal, high], dim=-1)
+
+
+def _add_products(
+    program: Program,
+    count: int,
+    mode: Rows,
+    weight: Tensor,
+    parts: Rows,
+    first: Rows,
+    second: Rows,
+    signs: tuple[Tensor | int, Tensor | int] = (1, 1),
+) -> Rows:
+    """The real and imaginary rows of Σ weight y_first y_second. A sign of -1 conjugates."""
+    indices, weights = [], []
+    for left, left_unit in enumerate((1, 1j * signs[0])):
+        for right, right_unit in enumerate((1, 1j * signs[1])):
+            product = weight * left_unit * right_unit
+            for part, value in enumerate((product.real, product.imag)):
+                rows = [part * count + mode, parts[left, first], parts[right, second]]
+                indices.append(torch.stack(rows))
+                weights.append(value)
+    return program.add(Terms(torch.cat(indices, 1), torch.cat(weights)), 2 * count).reshape(
+        2, count
+    )

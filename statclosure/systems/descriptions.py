@@ -1,0 +1,32 @@
+"""Rebuilding a system from the plain values that a file holds."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from statclosure.checks import require_choice
+from statclosure.errors import InputError
+from statclosure.systems.kuramoto_sivashinsky import KuramotoSivashinsky
+from statclosure.systems.quadratic import QuadraticSystem
+from statclosure.systems.schedule import as_tensor
+from statclosure.systems.terms import Terms
+
+# A file only picks from this table. It never names something to import or call.
+_RECIPES: dict[str, Callable[..., QuadraticSystem]] = {"kuramoto_sivashinsky": KuramotoSivashinsky}
+
+
+def from_description(description: dict[str, Any]) -> QuadraticSystem:
+    """The system whose `describe` gave this."""
+    if "recipe" in description:
+        require_choice(description["recipe"], _RECIPES, "system")
+        system = _RECIPES[description["recipe"]](*description["arguments"])
+        return system.driven(forcing=description["forcing"], damping=description["damping"])
+    arguments = dict(description)
+    for part in ("linear", "quadratic"):
+        index, weight = description[part]
+        arguments[part] = Terms(torch.tensor(index, dtype=torch.long), as_tensor(weight, part))
+        # The compiled kernel trusts these indices.
+        if not all(0 <= each < description["size"] for axis in index for each in axis):
+            raise InputError(f"The system's {part} terms name a variable that it lacks.")
+    return QuadraticSystem(**arguments)
