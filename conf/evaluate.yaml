@@ -2,8 +2,9 @@ defaults:
   - _self_
 
 checkpoint: l96_homogeneous  # a model.ckpt, or the name of a bundled model
-reference: null  # response statistics, or true runs; see docs/files.md
+reference: null  # response statistics, true runs, or series; see docs/files.md
 out: null        # a folder; by default runs/evaluation
-members: null    # run a fluctuation ensemble of this size, in place of exact moments
+members: null    # the size of an ensemble; a response closure by default uses exact moments
 baselines: true  # also score linear response, a frozen flux and a small Monte Carlo
+lead: 12         # the steps that a multilayer model's hindcasts look ahead
 seed: 0

@@ -2,7 +2,7 @@ defaults:
   - _self_
 
 checkpoint: l96_homogeneous  # a model.ckpt, or the name of a bundled model
-input: null           # CSV with time, forcing and optionally damping; or netCDF with many scenarios
+input: null           # scenarios (CSV or netCDF with time and forcing), or series to forecast from
 out: null             # FILE.nc or FILE.csv; by default prediction.nc
 forcing: null         # a constant total (8 at equilibrium), or a list of scenarios: [7.5,8.5]
 damping: null         # likewise (1 at equilibrium)
@@ -10,5 +10,6 @@ mean_scale: null      # the initial mean over the equilibrium's
 variance_scale: null  # the initial variance over the equilibrium's
 duration: null        # by default that of the input, or 5
 interval: null        # between outputs; by default the input's own times, or 0.05
-members: null         # run a fluctuation ensemble of this size, in place of exact moments
+members: null         # the size of an ensemble; a response closure by default uses exact moments
+lead: null            # the steps of a forecast; by default 12
 seed: 0

@@ -9,13 +9,18 @@ if TYPE_CHECKING:
     from statclosure import systems
     from statclosure.closures.loading import load
     from statclosure.closures.manifold.model import ManifoldClosure
+    from statclosure.closures.memory import MemoryClosure
+    from statclosure.closures.multilayer.model import MultilayerClosure
     from statclosure.closures.response.history import HistoryClosure
     from statclosure.closures.response.model import ResponseClosure
     from statclosure.closures.training import fit
     from statclosure.data.designs import GridDesign, RandomDesign
     from statclosure.data.monte_carlo import monte_carlo
+    from statclosure.data.observed_data import ObservedData
+    from statclosure.data.record_data import SeriesData
     from statclosure.data.response_data import ResponseData
     from statclosure.data.response_files import ResponseFiles
+    from statclosure.data.series import read_series
     from statclosure.data.statistics import read_statistics
     from statclosure.data.trajectory_data import TrajectoryData
     from statclosure.report.assessment import evaluate
@@ -28,10 +33,14 @@ __all__ = [
     "HistoryClosure",
     "InputError",
     "ManifoldClosure",
+    "MemoryClosure",
+    "MultilayerClosure",
+    "ObservedData",
     "RandomDesign",
     "ResponseClosure",
     "ResponseData",
     "ResponseFiles",
+    "SeriesData",
     "StatclosureError",
     "TrajectoryData",
     "evaluate",
@@ -39,6 +48,7 @@ __all__ = [
     "integrate",
     "load",
     "monte_carlo",
+    "read_series",
     "read_statistics",
     "systems",
 ]
@@ -48,16 +58,21 @@ _HOMES = {
     "GridDesign": "data.designs",
     "HistoryClosure": "closures.response.history",
     "ManifoldClosure": "closures.manifold.model",
+    "MemoryClosure": "closures.memory",
+    "MultilayerClosure": "closures.multilayer.model",
+    "ObservedData": "data.observed_data",
     "RandomDesign": "data.designs",
     "ResponseClosure": "closures.response.model",
     "ResponseData": "data.response_data",
     "ResponseFiles": "data.response_files",
+    "SeriesData": "data.record_data",
     "TrajectoryData": "data.trajectory_data",
     "evaluate": "report.assessment",
     "fit": "closures.training",
     "integrate": "solvers.integration",
     "load": "closures.loading",
     "monte_carlo": "data.monte_carlo",
+    "read_series": "data.series",
     "read_statistics": "data.statistics",
 }
 

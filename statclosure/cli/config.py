@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator
+from pathlib import Path
 from typing import Any
 
 import hydra
@@ -25,6 +26,9 @@ def quote_path(word: str) -> str:
     is_quoted = re.fullmatch(r"""(['"]).*\1""", value)
     if key.lstrip("+") not in _PATH_KEYS or not equals or is_quoted or value == "null":
         return word
+    if key == "data.path" and re.fullmatch(r"\[.+]", value) and not Path(value).exists():
+        paths = (each.strip().strip("'\"") for each in value[1:-1].split(","))
+        return f"{key}=[{','.join(map(quoted, paths))}]"
     return f"{key}={quoted(value)}"
 
 

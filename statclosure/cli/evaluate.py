@@ -14,7 +14,9 @@ from statclosure.report.page import Occasion, Report
 
 def run(settings: DictConfig) -> None:
     if not settings.reference:
-        raise InputError("evaluate needs reference=FILE: the statistics or runs to compare with.")
+        raise InputError(
+            "evaluate needs reference=FILE: the statistics, runs or series to compare with."
+        )
     folder = Path(settings.out or first_free(Path("runs/evaluation"))).expanduser()
     require_no_results(folder)
     occasion = Occasion(
@@ -22,6 +24,7 @@ def run(settings: DictConfig) -> None:
         settings=config.as_yaml(settings),
         baselines=settings.baselines,
         members=settings.members,
+        lead=settings.lead,
         seed=settings.seed,
     )
     metrics, report = assess(load(settings.checkpoint), settings.reference, occasion)

@@ -13,6 +13,8 @@ from statclosure.cli.config import quoted
 from statclosure.errors import InputError
 from statclosure.files import existing_file
 
+_DATA_OF = {"manifold": "trajectories", "multilayer": "observed"}
+
 
 def with_own_system(command: str, words: list[str]) -> list[str]:
     """Spell out the file, and give any other system or model its general experiment."""
@@ -25,11 +27,16 @@ def with_own_system(command: str, words: list[str]) -> list[str]:
             if key == "system" and value.endswith((".yaml", ".yml"))
             else [word]
         )
-    keys, is_manifold = {word.partition("=")[0] for word in words}, "model=manifold" in words
-    if command == "train" and "experiment" not in keys and (is_manifold or system != "lorenz96"):
-        spelled.insert(0, f"experiment={'manifold' if is_manifold else 'response'}")
-    if command == "train" and is_manifold and "data" not in keys:
-        spelled.append("data=trajectories")
+    given = dict(word.partition("=")[::2] for word in words)
+    model = given.get("model") if given.get("model") in _DATA_OF else None
+    if command != "train":
+        return spelled
+    if model == "multilayer" and "system" not in given and "experiment" not in given:
+        return ["experiment=series", *spelled]
+    if "experiment" not in given and (model or system != "lorenz96"):
+        spelled.insert(0, f"experiment={model or 'response'}")
+    if model and "data" not in given and given.get("experiment") not in ("series", "enso"):
+        spelled.append(f"data={_DATA_OF[model]}")
     return spelled
 
 

@@ -16,8 +16,8 @@ from statclosure.errors import InputError
 def run(settings: DictConfig) -> None:
     path = result_file(settings.out, "prediction.nc", settings.input, settings.checkpoint)
     model = load(settings.checkpoint)
-    response = _PREDICTIONS[model.family](model, settings)
-    if path.suffix.lower() == ".csv":
+    response = _PREDICTIONS.get(model.family, _free_run)(model, settings)
+    if path.suffix.lower() == ".csv" and model.family.startswith("response"):
         # A row for each member would repeat every statistic.
         response = response.drop_vars("fluctuation", errors="ignore")
     write_result(response, path)
@@ -25,20 +25,35 @@ def run(settings: DictConfig) -> None:
 
 
 def _response(model: Any, settings: DictConfig) -> xr.Dataset:
+    _refuse(settings, ("lead",), "A response closure runs for `duration`")
     arguments = scenario_arguments(settings, model.system.usual_scales.interval)
     return model.predict(**arguments, members=settings.members, seed=settings.seed)
 
 
 def _free_run(model: Any, settings: DictConfig) -> xr.Dataset:
-    if given := [name for name in ("input", *INPUTS) if settings[name] is not None]:
-        raise InputError(
-            f"A {model.family} closure runs its system as it is, so it takes no {given[0]}."
-        )
-    interval = model.system.usual_scales.interval
-    defaults = {"duration": OUTPUTS * interval, "interval": interval, "members": 1, "seed": 0}
-    return model.simulate(
-        **{k: v if settings[k] is None else settings[k] for k, v in defaults.items()}
+    _refuse(
+        settings, ("input", "lead", *INPUTS), f"A {model.family} closure runs its system as it is"
     )
+    defaults = {"duration": OUTPUTS * model.interval, "interval": model.interval, "members": 1}
+    return model.simulate(**_given(settings, defaults), seed=settings.seed)
 
 
-_PREDICTIONS = {"response": _response, "response_history": _response, "manifold": _free_run}
+def _forecast(model: Any, settings: DictConfig) -> xr.Dataset:
+    if settings.input is None:
+        _refuse(settings, ("lead",), "Without input=FILE there is nothing to forecast from")
+        return _free_run(model, settings)
+    _refuse(settings, ("duration", "interval", *INPUTS), "A forecast runs for `lead` steps")
+    options = _given(settings, {"lead": 12, "members": 100})
+    return model.forecast(settings.input, **options, seed=settings.seed)
+
+
+def _given(settings: DictConfig, defaults: dict[str, Any]) -> dict[str, Any]:
+    return {name: x if settings[name] is None else settings[name] for name, x in defaults.items()}
+
+
+def _refuse(settings: DictConfig, names: tuple[str, ...], reason: str) -> None:
+    if given := [name for name in names if settings[name] is not None]:
+        raise InputError(f"{reason}, so it takes no {given[0]}.")
+
+
+_PREDICTIONS = {"response": _response, "response_history": _response, "multilayer": _forecast}

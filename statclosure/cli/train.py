@@ -1,7 +1,7 @@
 """`statclosure train`."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +13,10 @@ from statclosure.cli import config
 from statclosure.cli.evaluate import announce
 from statclosure.cli.outputs import claimed, first_free, require_no_results, write_metrics
 from statclosure.cli.tracking import Tracker, check_mode, tracked
+from statclosure.closures.memory import MemoryClosure
 from statclosure.closures.training import RESUME_FILE, fit, make_trainer
 from statclosure.data.netcdf import write_netcdf
+from statclosure.data.record_data import SeriesData
 from statclosure.errors import InputError
 from statclosure.files import write_text
 from statclosure.report.assessment import assess
@@ -22,7 +24,7 @@ from statclosure.report.page import Occasion
 
 FAILURE_FILE = "FAILED.txt"
 # Settings that may change between an interrupted run and its continuation.
-_INCIDENTAL = ("out", "logger", "save_every", "baselines")
+_INCIDENTAL = ("out", "logger", "save_every", "baselines", "lead")
 
 
 def run(settings: DictConfig) -> None:
@@ -37,9 +39,11 @@ def run(settings: DictConfig) -> None:
 def prepare(settings: DictConfig) -> tuple[Any, Any]:
     """The untrained model and its data. What can be checked without a simulation comes first."""
     check_mode(config.as_plain(settings.logger))
-    as_count(settings.save_every, "save_every")
+    for name in ("save_every", "lead"):
+        as_count(settings[name], name)
     make_trainer(**config.as_plain(settings.trainer))
-    data = config.build(settings, "data", config.build(settings, "system"))
+    system = [config.build(settings, "system")] if "system" in settings else []
+    data = config.build(settings, "data", *system)
     return config.build(settings, "model", data), data
 
 
@@ -64,17 +68,21 @@ def train(model: Any, data: Any, settings: DictConfig, folder: Path, tracker: Tr
         print(f"Resuming from {folder / RESUME_FILE}")
     options = config.as_plain(settings.trainer) | {"logger": tracker.logger}
     history = fit(model, data, folder=folder, save_every=settings.save_every, **options)
+    if "memory" in settings:
+        model = MemoryClosure.fitted(model, data.validation, **config.as_plain(settings.memory))
     model.save(folder / "model.ckpt")
+    judged, data, source = _rehearsed(model, data, settings)
     held_out = data.split("test").drop_vars("fluctuation", errors="ignore")
     write_netcdf(held_out, folder / "held_out.nc")
     occasion = Occasion(
         f"{settings.name}: a closure of {model.subject}",
-        "that were kept out of training",
+        source,
         config.as_yaml(settings),
         history,
         settings.baselines,
+        lead=settings.lead,
     )
-    metrics, report = assess(model, held_out, occasion)
+    metrics, report = assess(judged, held_out, occasion)
     losses = history.get("validation_loss", pd.Series()).dropna()
     metrics["validation_loss"] = losses.iloc[-1] if len(losses) else None
     report.write(folder / "report.html")
@@ -82,6 +90,19 @@ def train(model: Any, data: Any, settings: DictConfig, folder: Path, tracker: Tr
     write_metrics(metrics, folder)
     (folder / RESUME_FILE).unlink(missing_ok=True)
     announce(report, folder)
+
+
+def _rehearsed(model: Any, data: Any, settings: DictConfig) -> tuple[Any, Any, str]:
+    """A model of a whole record has no test period, so a twin that saw less is judged for it."""
+    if not isinstance(data, SeriesData) or data.test:
+        return model, data, "that were kept out of training"
+    with suppress(InputError):  # The shorter record may be too short.
+        shorter = data.rehearsal()
+        if max(each.sizes["time"] for each in shorter.test) > 2 * settings.lead:
+            twin = config.build(settings, "model", shorter)
+            fit(twin, shorter, enable_progress_bar=False)
+            return twin, shorter, "that came later. The checkpoint itself is fitted on all the data"
+    return model, data, "that it was trained on, since they are too few to set any aside"
 
 
 def is_finished(folder: Path) -> bool:

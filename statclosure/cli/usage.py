@@ -5,26 +5,28 @@ from textwrap import indent
 
 COMMANDS = {
     "train": (
-        "Simulate data, fit a closure, and report on scenarios that it has not seen.",
+        "Fit a closure to a system or to files, and report on data that it has not seen.",
         "train [experiment=NAME] [out=DIR] [KEY=VALUE ...] [-m]",
         (
             "train out=runs/demo",
             "train model.hidden=64 trainer.max_epochs=200 logger.mode=online",
             "train experiment=l96_published data.path=published/",
+            "train experiment=series data.path=indices.csv",
             "train system=my_system.yaml",
             "train -m seed=1,2,3 out=runs/seeds",
         ),
     ),
     "predict": (
-        "Predict the response of the mean, variance and energy to a scenario.",
+        "Predict a response to a scenario, run a closure, or forecast a series.",
         "predict [checkpoint=FILE_OR_NAME] [input=FILE] [out=FILE.nc|.csv] [KEY=VALUE ...]",
         (
             "predict forcing=8.5 out=step.csv",
             "predict checkpoint=runs/demo/model.ckpt input=forcing.csv out=response.nc",
+            "predict checkpoint=runs/series input=indices.csv lead=12 out=forecast.csv",
         ),
     ),
     "evaluate": (
-        "Score a closure against reference statistics, and write a report.",
+        "Score a closure against reference statistics, runs or series, and write a report.",
         "evaluate [checkpoint=FILE_OR_NAME] reference=FILE [out=DIR]",
         ("evaluate checkpoint=l96_homogeneous reference=l96_nt1_peri_F8df1.mat out=runs/periodic",),
     ),

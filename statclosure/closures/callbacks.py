@@ -48,7 +48,12 @@ class Progress(Callback):
     batches = 0  # A closed-form fit takes no optimiser step to count.
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
-        self.bar = Bar("Training", trainer.estimated_stepping_batches, show=trainer.is_global_zero)
+        # How many passes a closed-form fit will take is not known, so its bar shows the first.
+        is_closed_form = module.automatic_optimization is False
+        total = (
+            trainer.num_training_batches if is_closed_form else trainer.estimated_stepping_batches
+        )
+        self.bar = Bar("Training", total, show=trainer.is_global_zero)
         self.bar.__enter__()
 
     def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
@@ -56,7 +61,7 @@ class Progress(Callback):
         self.batches += 1
         if self.bar:
             self.bar.update(
-                max(trainer.global_step, self.batches),
+                min(max(trainer.global_step, self.batches), self.bar.total),
                 " ".join(f"{k} {v:.2e}" for k, v in losses.items()),
             )
 

@@ -17,8 +17,9 @@ class Closure(lightning.LightningModule):
     """A model that its hyperparameters, all plain values, and its weights describe completely."""
 
     family: ClassVar[str]
-    # Whether one pass over the data, with no gradient descent, fits it.
+    # Whether `passes` over the data or fewer, with no gradient descent, fit it.
     is_closed_form: ClassVar[bool] = False
+    passes: ClassVar[int] = 1
     training_threads: ClassVar[int | None] = None
 
     @property
@@ -29,6 +30,9 @@ class Closure(lightning.LightningModule):
     @property
     def shows_progress(self) -> bool:
         return any(isinstance(each, Progress) for each in self.trainer.callbacks)  # type: ignore[attr-defined]
+
+    def configure_optimizers(self) -> Any:
+        return None
 
     def save(self, path: PathLike) -> None:
         """Write a checkpoint for `statclosure.load`."""

@@ -35,6 +35,11 @@ class FreeRunningClosure(Closure):
         shape = (_STORED_STARTS, self.system.size)
         self.register_buffer("starts", torch.full(shape, torch.nan, dtype=torch.float64))
 
+    @property
+    def interval(self) -> float:
+        """The usual time between outputs."""
+        return self.system.usual_scales.interval
+
     @torch.no_grad()
     def simulate(
         self, duration: float, interval: float, members: int = 1, seed: int = 0
@@ -62,6 +67,3 @@ class FreeRunningClosure(Closure):
     def require_fitted(self) -> None:
         if self.starts.isnan().any():
             raise InputError("This closure is not fitted yet: call statclosure.fit.")
-
-    def configure_optimizers(self) -> None:
-        return None

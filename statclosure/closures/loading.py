@@ -7,6 +7,8 @@ from statclosure.checks import suggest
 from statclosure.closures.checkpoint import family_of, read_checkpoint
 from statclosure.closures.closure import Closure
 from statclosure.closures.manifold.model import ManifoldClosure
+from statclosure.closures.memory import MemoryClosure
+from statclosure.closures.multilayer.model import MultilayerClosure
 from statclosure.closures.response.base import ResponseModel
 from statclosure.closures.response.history import HistoryClosure
 from statclosure.closures.response.model import ResponseClosure
@@ -15,7 +17,8 @@ from statclosure.files import PathLike, existing_file, naming
 
 # A checkpoint only picks from this table. It never names something to import or call.
 _FAMILIES: dict[str, type[Closure]] = {
-    each.family: each for each in (ResponseClosure, HistoryClosure, ManifoldClosure)
+    each.family: each
+    for each in (ResponseClosure, HistoryClosure, ManifoldClosure, MultilayerClosure, MemoryClosure)
 }
 _BUNDLED = Path(__file__).parents[1] / "bundled"
 

@@ -48,7 +48,7 @@ def fit(
     if model.is_closed_form:
         if options.get("devices", 1) != 1:
             raise InputError(f"A {model.family} closure is fitted on one device.")
-        options |= {"max_epochs": 1, "max_steps": -1, "gradient_clip_val": None}
+        options |= {"max_epochs": model.passes, "max_steps": -1, "gradient_clip_val": None}
     with TemporaryDirectory() as scratch, _without_advice():
         folder = Path(folder or scratch).expanduser()
         log, resume = folder / "log.csv", folder / RESUME_FILE
@@ -59,7 +59,10 @@ def fit(
             save_on_train_epoch_end=True,
             enable_version_counter=False,
         )
-        callbacks = [History(log), saver, _QuietWorkers(), *options.pop("callbacks", ())]
+        callbacks = [History(log), _QuietWorkers(), *options.pop("callbacks", ())]
+        # A closed-form fit is quick, and its sums are in no checkpoint, so it starts again.
+        options["enable_checkpointing"] = not model.is_closed_form
+        callbacks += [] if model.is_closed_form else [saver]
         if options.pop("enable_progress_bar", True):
             callbacks.append(Progress())
         trainer = make_trainer(callbacks=callbacks, default_root_dir=folder, **options)

@@ -1,10 +1,12 @@
 """Writing a result as netCDF or as a table."""
 
+from math import prod
 from pathlib import Path
 
 import pandas as pd
 import xarray as xr
 
+from statclosure.checks import require_memory
 from statclosure.data.netcdf import write_netcdf
 from statclosure.errors import InputError
 from statclosure.files import replacing
@@ -24,7 +26,8 @@ def write_result(result: xr.Dataset, path: Path) -> None:
         write_netcdf(result, path)
         return
     with replacing(path) as partial:
-        as_table(result).to_csv(partial, index=False, float_format="%.12g")
+        table = as_table(result) if set(result.dims) <= {*_ROWS, "eof"} else _long_table(result)
+        table.to_csv(partial, index=False, float_format="%.12g")
 
 
 def as_table(result: xr.Dataset) -> pd.DataFrame:
@@ -50,6 +53,20 @@ def as_table(result: xr.Dataset) -> pd.DataFrame:
     if "scenario" in table:
         table["scenario"] = table["scenario"].map(_as_text)
     return table
+
+
+def _long_table(result: xr.Dataset) -> pd.DataFrame:
+    """A row for each member, lead and cell, and a column for each variable."""
+    if "variable" in result.dims:
+        result = result.drop_dims("variable").assign(result["state"].to_dataset("variable"))
+    require_memory(64 * prod(result.sizes.values()) * len(result.variables), "A table of this size")
+    order = sorted(result.dims, key=lambda dim: (dim != "member", dim not in ("lead", "time")))
+    names = list(result.data_vars)
+    table = result.to_dataframe(order).dropna(how="all", subset=names).reset_index()
+    table = table[[*table.columns.drop(names), *names]]
+    for name in table.select_dtypes(exclude=["number", "datetime"]):
+        table[name] = table[name].map(_as_text)
+    return table.rename(columns=_as_text)
 
 
 def _as_text(cell: object) -> object:

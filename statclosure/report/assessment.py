@@ -1,6 +1,8 @@
 """Scoring a model of any family and reporting on it, in one call."""
 
+import os
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,12 +11,17 @@ import xarray as xr
 
 from statclosure.closures.closure import Closure
 from statclosure.closures.manifold.model import ManifoldClosure
+from statclosure.closures.memory import MemoryClosure
+from statclosure.closures.multilayer.model import MultilayerClosure
 from statclosure.closures.response.base import ResponseModel
+from statclosure.data.series import read_series
 from statclosure.data.statistics import read_statistics
 from statclosure.data.trajectories import read_runs
 from statclosure.errors import InputError
 from statclosure.files import PathLike
 from statclosure.report.manifold import assess_manifold
+from statclosure.report.memory import assess_memory
+from statclosure.report.multilayer import assess_multilayer
 from statclosure.report.page import Assessment, Occasion
 from statclosure.report.response_assessment import assess_response
 
@@ -27,32 +34,38 @@ class _Family(NamedTuple):
 _FAMILIES: dict[type[Closure], _Family] = {
     ResponseModel: _Family(read_statistics, assess_response),
     ManifoldClosure: _Family(read_runs, assess_manifold),
+    MemoryClosure: _Family(read_runs, assess_memory),
+    MultilayerClosure: _Family(partial(read_series, gaps="split"), assess_multilayer),
 }
 
 
 def evaluate(
     model: Closure,
-    reference: xr.Dataset | PathLike,
+    reference: Any,
     *,
     report: PathLike | None = None,
     history: pd.DataFrame | None = None,
     baselines: bool = True,
     members: int | None = None,
+    lead: int = 12,
     seed: int = 0,
 ) -> dict[str, Any]:
     """The errors of `model`, as they stand in metrics.json.
 
     Args:
-        reference: response statistics for a response closure, and true runs for the others.
+        reference: a Dataset or a file: response statistics for a response closure, series for a
+            multilayer model, and true runs for the others.
         report: the HTML file to write, if any.
         history: what `fit` returned, for the report's learning curves.
         baselines: whether to score the simpler methods too.
+        lead: the steps that a multilayer model's hindcasts look ahead.
     """
     occasion = Occasion(
         "A closure against its reference",
         history=history,
         baselines=baselines,
         members=members,
+        lead=lead,
         seed=seed,
     )
     metrics, page = assess(model, reference, occasion)
@@ -61,9 +74,11 @@ def evaluate(
     return metrics
 
 
-def assess(model: Closure, reference: xr.Dataset | PathLike, occasion: Occasion) -> Assessment:
+def assess(model: Closure, reference: Any, occasion: Occasion) -> Assessment:
     for kind, family in _FAMILIES.items():
         if isinstance(model, kind):
-            truth = reference if isinstance(reference, xr.Dataset) else family.read(reference)
+            truth = (
+                family.read(reference) if isinstance(reference, str | os.PathLike) else reference
+            )
             return family.assess(model, truth, occasion)
     raise InputError(f"evaluate needs a closure, not a {type(model).__name__}.")

@@ -60,6 +60,7 @@ class Occasion:
     history: pd.DataFrame | None = None
     baselines: bool = True
     members: int | None = None
+    lead: int = 12
     seed: int = 0
 
 

@@ -20,7 +20,7 @@ from statclosure.solvers.moves import Moves, plan
 from statclosure.systems.quadratic import QuadraticSystem, State
 from statclosure.systems.spectral import SpectralSystem
 
-METHODS = ("rk4", *exponential.METHODS)
+METHODS = ("rk4", "euler", *exponential.METHODS)
 Stepper = Callable[..., tuple[State, Tensor]]
 
 # Compiling a term takes about a millisecond, in which torch takes it through 1e5 member steps.
@@ -80,22 +80,22 @@ def _choose_stepper(
         "the state is not on the CPU": state.device.type != "cpu",
         "the state is not float32 or float64": state.dtype not in (torch.float32, torch.float64),
         "members are driven differently": max(moves.forcing.ndim, moves.damping.ndim) > 3,
-        "the method is not rk4": method != "rk4",
+        "the method is not rk4 or euler": method in exponential.METHODS,
         "the system has its own tendency": type(system).tendency is not QuadraticSystem.tendency
         and system.program is None,
     }
     found = [reason for reason, holds in obstacles.items() if holds]
     if backend == "compiled" and found:
         raise InputError(f"The compiled kernel cannot run here: {' and '.join(found)}.")
-    if method != "rk4":
+    if method in exponential.METHODS:
         if not isinstance(system, SpectralSystem):
             raise InputError(f"{method} needs a spectral system, and {system.name} is not one.")
         return partial(exponential.advance, method)
     if backend == "torch" or found:
-        return runge_kutta.advance
+        return runge_kutta.advance if method == "rk4" else runge_kutta.advance_by_euler
     from statclosure.solvers import kernel  # numba is slow to import
 
-    return kernel.advance
+    return partial(kernel.advance, method)
 
 
 @torch.no_grad()

@@ -39,9 +39,9 @@ def integrate(
 
     Args:
         step: by default the system's own, or 0.01. It never follows the output times.
-        method: by default the system's own, which for most is "rk4". A spectral system also takes
-            "etdrk4", "ifrk4" and "semi_implicit_euler". The adaptive methods of torchdiffeq,
-            "dopri5", "dopri8", "bosh3" and "adaptive_heun", use `rtol` and `atol`.
+        method: by default the system's own, which for most is "rk4"; or "euler". A spectral system
+            also takes "etdrk4", "ifrk4" and "semi_implicit_euler". The adaptive methods of
+            torchdiffeq, "dopri5", "dopri8", "bosh3" and "adaptive_heun", use `rtol` and `atol`.
         seed: the source of the system's noise.
         backend: "torch", "compiled", or "auto" for the compiled kernel wherever it applies.
         adjoint: whether an adaptive method finds gradients by solving backward, in flat memory.

@@ -4,7 +4,6 @@ A block of members stays in the first-level cache through a whole stretch of ste
 shared among plain threads: numba's own thread pool can hang a process that later forks.
 """
 
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
@@ -14,6 +13,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from statclosure.solvers.compiled import compiled
 from statclosure.solvers.kernel_parts import DIRECTIONS_AT_ONCE, compile_stage, compile_tally
 from statclosure.solvers.kernel_program import compile_program
 from statclosure.solvers.moments import EnsembleMoments, merge_moments
@@ -27,9 +27,13 @@ _MEMBERS_PER_TASK = 2048
 
 
 def advance(
-    system: QuadraticSystem, state: State, moves: Moves, directions: Tensor | None = None
+    method: str,
+    system: QuadraticSystem,
+    state: State,
+    moves: Moves,
+    directions: Tensor | None = None,
 ) -> tuple[State, Tensor]:
-    """The same as `runge_kutta.advance`."""
+    """The same as `runge_kutta.advance`, or as `advance_by_euler`."""
     size, count, times = system.size, len(moves.sizes), int(moves.is_output.sum())
     members = state.detach().reshape(-1, size).clone(memory_format=torch.contiguous_format)
     outputs = members.new_empty(len(members), times if directions is None else 0, size)
@@ -39,13 +43,15 @@ def advance(
         x.detach().expand(count, 3, size).contiguous() for x in (moves.forcing, moves.damping)
     )
     arrays = (tensor.numpy() for tensor in (members, outputs, *drivers, noise))
-    compiled = (
+    loops = (
         compile_stage(system, state.dtype)
         if system.program is None
         else compile_program(system.program, state.dtype),
         compile_tally(0 if directions is None else size, state.dtype),
     )
-    run_blocks = partial(_run_blocks, *compiled, *arrays, moves.sizes, moves.is_output)
+    run_blocks = partial(
+        _run_blocks, *loops, *arrays, moves.sizes, moves.is_output, method == "euler"
+    )
 
     def run(first: int) -> EnsembleMoments:
         last = min(first + _MEMBERS_PER_TASK, len(members))
@@ -91,13 +97,6 @@ class _Tally:
         return EnsembleMoments(members, mean, variance)
 
 
-def _compiled(function: Callable[..., Any]) -> Any:
-    try:
-        return numba.njit(function, nogil=True, cache=True)
-    except RuntimeError:  # There is no folder in which a cache may be written.
-        return numba.njit(function, nogil=True)
-
-
 @numba.njit(inline="always")
 def _transpose(source: ndarray, target: ndarray, rows: int, columns: int) -> None:
     for row in range(rows):
@@ -105,7 +104,7 @@ def _transpose(source: ndarray, target: ndarray, rows: int, columns: int) -> Non
             target[row, column] = source[column, row]
 
 
-@_compiled
+@compiled
 def _run_blocks(
     stage: Any,
     tally: Any,
@@ -116,6 +115,7 @@ def _run_blocks(
     noise: ndarray,
     sizes: ndarray,
     is_output: ndarray,
+    is_euler: bool,
     work: ndarray,
     directions: ndarray,
     origins: ndarray,
@@ -139,9 +139,12 @@ def _run_blocks(
                 middle = forcing[move, 1].ctypes.data, damping[move, 1].ctypes.data, kick
                 end = forcing[move, 2].ctypes.data, damping[move, 2].ctypes.data, kick
                 stage(state, *start, state, even, zero, total, size / 6, size / 2, 0.0)
-                stage(even, *middle, state, odd, total, total, size / 3, size / 2, 0.0)
-                stage(odd, *middle, state, even, total, total, size / 3, size, 0.0)
-                stage(even, *end, state, result, total, total, size / 6, 0.0, 1.0)
+                if is_euler:  # The total holds a sixth of the step already.
+                    stage(even, *end, state, result, total, total, 0.0, 0.0, 6.0)
+                else:
+                    stage(even, *middle, state, odd, total, total, size / 3, size / 2, 0.0)
+                    stage(odd, *middle, state, even, total, total, size / 3, size, 0.0)
+                    stage(even, *end, state, result, total, total, size / 6, 0.0, 1.0)
             if not is_output[move]:
                 continue
             block = work[3 if size else 0]

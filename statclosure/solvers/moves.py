@@ -19,6 +19,7 @@ from statclosure.systems import QuadraticSystem
 MOST_STEPS = 10**10
 # The most numbers in any array of one stretch: this keeps memory flat in a run's length.
 _BUDGET = 2**21
+_DRAWN_AT_ONCE = 2**16
 
 
 @dataclass(frozen=True)
@@ -94,17 +95,22 @@ class _WhiteNoise:
         self.amplitude = system.noise.to(state)
         self.shape = (*state.shape[:-1], self.amplitude.shape[-1])
         self.generator = generator
-        self.current = self._draw()
+        # Steps are drawn in blocks whose size the outputs do not change, so neither does the path.
+        self.block = int(np.clip(_DRAWN_AT_ONCE // state.numel(), 1, 1024))
+        self.drawn = self._draw()
 
     def during(self, moves: Moves) -> Float[Tensor, "move *batch site"]:
-        forcings = []
-        for size, is_output in zip(moves.sizes, moves.is_output, strict=True):
-            forcings.append(self.current / (size or 1.0) ** 0.5)
-            # A step aside shares its step's draw, so that outputs never change the path.
-            if not is_output:
-                self.current = self._draw()
-        return torch.stack(forcings)
+        # A step aside shares its step's draw.
+        steps = np.r_[0, np.cumsum(~moves.is_output)]
+        blocks = -((len(self.drawn) - steps[-1] - 1) // self.block)
+        drawn = torch.cat([self.drawn, *(self._draw() for _ in range(blocks))])
+        self.drawn = drawn[steps[-1] :]
+        normal = drawn[torch.from_numpy(steps[:-1]).to(drawn.device)]
+        scale = torch.from_numpy(np.where(moves.sizes, moves.sizes, 1.0) ** -0.5).to(drawn)
+        normal *= scale.reshape(-1, *[1] * len(self.shape))
+        return normal * self.amplitude if self.amplitude.ndim == 1 else normal @ self.amplitude.T
 
     def _draw(self) -> Tensor:
-        normal = self.amplitude.new_empty(self.shape).normal_(generator=self.generator)
-        return normal * self.amplitude if self.amplitude.ndim == 1 else normal @ self.amplitude.T
+        # In one float type, so that a seed means the same in both. It is also the faster one.
+        normal = self.amplitude.new_empty(self.block, *self.shape, dtype=torch.float32)
+        return normal.normal_(generator=self.generator).to(self.amplitude.dtype)

@@ -16,6 +16,17 @@ def advance(
     return follow(moves, partial(_step, system), state, directions)
 
 
+def advance_by_euler(
+    system: QuadraticSystem, state: State, moves: Moves, directions: Tensor | None = None
+) -> tuple[State, Tensor]:
+    """The same by the forward Euler method, of order 1."""
+
+    def step(state: State, size: float, forcing: Tensor, damping: Tensor) -> State:
+        return state.add(system.tendency(state, forcing[..., 0, :], damping[..., 0, :]), alpha=size)
+
+    return follow(moves, step, state, directions)
+
+
 def _step(
     system: QuadraticSystem, state: State, size: float, forcing: Tensor, damping: Tensor
 ) -> State:

@@ -2,7 +2,9 @@
 
 from collections.abc import Callable
 
+import numpy as np
 import torch
+from jaxtyping import Float
 from torch import Tensor
 
 from statclosure.solvers.moves import Moves
@@ -43,3 +45,10 @@ def follow(
             state = moved
     stacked = torch.stack(outputs or [observe(state)], dim=-2)
     return to_states(state), stacked[..., : len(outputs), :]
+
+
+def between_steps(path: Float[Tensor, "*batch step state"], steps: np.ndarray) -> Tensor:
+    """The states of a map after some numbers of steps. It is linear between the whole ones."""
+    before = steps.astype(int).clip(max=path.shape[-2] - 2)
+    weight = torch.from_numpy(steps - before).to(path)[:, None]
+    return path[..., before, :].lerp(path[..., before + 1, :], weight)

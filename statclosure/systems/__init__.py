@@ -1,15 +1,19 @@
 """The quadratic form, and one file for each equation."""
 
+from statclosure.systems.conceptual_climate import ConceptualClimate
 from statclosure.systems.kuramoto_sivashinsky import KuramotoSivashinsky
 from statclosure.systems.lorenz96 import Lorenz96
+from statclosure.systems.lotka_volterra import LotkaVolterra
 from statclosure.systems.quadratic import QuadraticSystem
 from statclosure.systems.rayleigh_benard import RayleighBenard
 from statclosure.systems.schedule import Schedule
 from statclosure.systems.triad import Triad
 
 __all__ = [
+    "ConceptualClimate",
     "KuramotoSivashinsky",
     "Lorenz96",
+    "LotkaVolterra",
     "QuadraticSystem",
     "RayleighBenard",
     "Schedule",

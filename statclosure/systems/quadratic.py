@@ -144,6 +144,11 @@ class QuadraticSystem(nn.Module):
         }
         return other
 
+    def without_noise(self) -> Self:
+        other = copy.copy(self)
+        other._buffers, other.stochastic = self._buffers | {"noise": 0 * self.noise}, False
+        return other
+
     def is_homogeneous(self) -> bool:
         """Whether the equations stay the same when the sites are shifted round a ring."""
         if self.variables or self.size < 4:  # A few symmetric variables are no ring.

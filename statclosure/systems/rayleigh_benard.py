@@ -1,9 +1,8 @@
 """Rayleigh-Bénard convection in square cells, truncated to nine modes."""
 
-import numpy as np
-
 from statclosure.checks import as_positive
 from statclosure.systems.quadratic import QuadraticSystem
+from statclosure.systems.terms import spelled_out
 
 
 class RayleighBenard(QuadraticSystem):
@@ -35,10 +34,8 @@ class RayleighBenard(QuadraticSystem):
             {(8,): -b1, (3,): r, (5, 7): -2, (2, 9): 1},
             {(9,): -1, (2,): -r, (4,): r, (2, 6): -2, (4, 6): 2, (4, 7): 1, (2, 8): -1},
         ]
-        parts = {1: np.zeros((9, 9)), 2: np.zeros((9, 9, 9))}
-        for row, terms in enumerate(equations):
-            for factors, weight in terms.items():
-                parts[len(factors)][row, *(factor - 1 for factor in factors)] = weight
-        super().__init__(
-            linear=parts[1], quadratic=parts[2], variables=[f"C{i + 1}" for i in range(9)]
+        linear, quadratic = spelled_out(
+            [{tuple(n - 1 for n in term): x for term, x in each.items()} for each in equations]
         )
+        names = [f"C{n}" for n in range(1, 10)]
+        super().__init__(linear=linear, quadratic=quadratic, variables=names)

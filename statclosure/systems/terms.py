@@ -1,6 +1,6 @@
 """A quadratic form as a sparse list of terms, from the ways in which users write one."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -51,6 +51,16 @@ def as_terms(value: Any, shape: tuple[int, ...], name: str) -> Terms:
     if tuple(value.shape) != shape:
         raise InputError(f"{name} must have shape {shape}, but has shape {tuple(value.shape)}.")
     return Terms(index.long(), as_tensor(weight, name))
+
+
+def spelled_out(equations: Sequence[Mapping[Any, float]]) -> tuple[Tensor, Tensor]:
+    """A and B from equations that give, for the indices of each term's factors, its weight."""
+    size = len(equations)
+    parts = [torch.zeros((size,) * axes, dtype=torch.float64) for axes in (2, 3)]
+    for row, terms in enumerate(equations):
+        for factors, weight in terms.items():
+            parts[len(factors) - 1][row, *factors] += weight
+    return parts[0], parts[1]
 
 
 def _probe(function: Callable[[Tensor, Tensor], Any], size: int) -> Terms:

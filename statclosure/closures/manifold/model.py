@@ -11,7 +11,7 @@ from statclosure.analysis.climate import Climate
 from statclosure.analysis.eigenmodes import eigenmodes, jacobian, steady_state
 from statclosure.checks import as_count, as_positive, require_choice
 from statclosure.closures.free_running import FreeRunningClosure
-from statclosure.closures.manifold.fourier import FourierEquations, has_fourier_modes
+from statclosure.closures.manifold.fourier import FourierEquations, ReducedWaves, has_fourier_modes
 from statclosure.closures.manifold.horizons import optimal_horizons
 from statclosure.closures.manifold.invariant import InvariantManifold
 from statclosure.closures.manifold.modal import ModalEquations
@@ -20,7 +20,7 @@ from statclosure.closures.manifold.parameterizations import (
     LeadingInteraction,
     QuasiStationary,
 )
-from statclosure.closures.manifold.reduced import in_pieces, reduced_system
+from statclosure.closures.manifold.reduced import ReducedSystem, in_pieces, reduced_system
 from statclosure.closures.manifold.screening import Candidate, Manifold, choose, distance, run_like
 from statclosure.data.trajectory_data import TrajectoryData
 from statclosure.errors import DivergenceError, InputError
@@ -97,7 +97,7 @@ class ManifoldClosure(FreeRunningClosure):
                     "In Fourier modes, use lia: at long τ it is the invariant manifold."
                 )
             unresolved = FourierEquations(self.system, resolved).unresolved
-        elif method != "rk4":
+        elif method not in ("rk4", "euler"):
             raise InputError(f"{method} needs a system in Fourier modes, not {self.system.name}.")
         elif (unresolved := size - self.resolved) < 1:
             raise InputError(f"resolved must be below the system's {size} modes, not {resolved}.")
@@ -129,12 +129,19 @@ class ManifoldClosure(FreeRunningClosure):
         self, start: Float[Tensor, "member site"], time: Any, *, seed: int = 0
     ) -> Float[Tensor, "member time site"]:
         """Solve the closure from the resolved part of `start`, on the model's device."""
-        system = reduced_system(*self.manifold()).to(self.centre)
+        system = self.reduced()
         try:
             runs = integrate(system, system.reduce(start), time, seed=seed, **self.solver)
         except DivergenceError as error:
             raise DivergenceError(f"The closure blew up. {error}") from error
         return in_pieces(system.lift, runs)
+
+    def reduced(self) -> ReducedSystem | ReducedWaves:
+        """The closed equations, with `reduce` and `lift` to and from their own state."""
+        return reduced_system(*self.manifold()).to(self.centre)
+
+    def lift(self, reduced: Tensor) -> Float[Tensor, "*batch site"]:
+        return in_pieces(self.reduced().lift, reduced)
 
     def manifold(self) -> Manifold:
         self.require_fitted()

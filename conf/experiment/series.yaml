@@ -1,0 +1,7 @@
+# @package _global_
+# A multilayer model of any file of series or fields: data.path=FILE.
+defaults:
+  - override /system: null
+  - override /data: series
+  - override /model: multilayer
+name: series

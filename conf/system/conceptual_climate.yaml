@@ -1,0 +1,2 @@
+_target_: statclosure.systems.ConceptualClimate
+eps: 0.5

@@ -1,0 +1,1 @@
+_target_: statclosure.systems.LotkaVolterra

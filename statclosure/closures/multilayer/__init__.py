@@ -1,0 +1,1 @@
+"""Multilayer stochastic models, by empirical model reduction (Kondrashov, Chekroun and Ghil)."""

@@ -1,0 +1,92 @@
+"""Running a multilayer model on from an observed past (Appendix B)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from statclosure.closures.multilayer.layers import Layers, Values
+from statclosure.data.reduction import Reduction
+from statclosure.errors import InputError
+from statclosure.solvers.divergence import divergence
+from statclosure.solvers.moves import MOST_STEPS
+from statclosure.solvers.stepping import between_steps
+
+# A linear model can grow for long without overflowing, so this many standard deviations end a run.
+_RUNAWAY = 1e4
+_NUMBERS_AT_ONCE = 2**21
+
+
+@dataclass(frozen=True)
+class Ensembles:
+    layers: Layers
+    reduction: Reduction
+    floor: float | None
+
+    def seasons(self, season: Any, steps: np.ndarray) -> Tensor:
+        """The fraction of the year, some steps after `season`."""
+        per_year = self.reduction.cadence.per_year or np.inf
+        return torch.as_tensor(season, dtype=torch.float64).cpu()[..., None] + torch.from_numpy(
+            steps / per_year
+        )
+
+    def run(
+        self,
+        past: Values,
+        season: Any,
+        steps: np.ndarray,
+        generator: torch.Generator,
+        *,
+        paired: bool = False,
+    ) -> Values:
+        """x at increasing numbers of `steps` after the last of `past`, which may be fractions.
+
+        `paired` members, along the first axis, get opposite noise. Their mean is then far steadier.
+        """
+        layers, levels = self.layers, self.layers.levels
+        if steps[-1] > MOST_STEPS:
+            raise InputError(
+                f"This run takes {steps[-1]:.3g} steps; the limit is {MOST_STEPS:.0e}."
+            )
+        steps = np.where(abs(steps - steps.round()) < 1e-6, steps.round(), steps)
+        past = past[..., -levels - 1 :, :].to(layers.main)
+        state = layers.start(past, self.seasons(season, np.arange(-levels, 1)).to(past))
+        # The noise needs `levels` steps to reach x, so the run begins that far back.
+        latest, end = past[..., :1, :], max(1, int(np.ceil(steps[-1])))
+        outputs: list[Tensor] = []
+        length = max(1, _NUMBERS_AT_ONCE // latest.numel())
+        for first in range(-levels, end, length):
+            clock = np.arange(first, min(first + length, end) + 1)
+            seasons = self.seasons(season, clock).to(past)
+            noise = self._noise((*past.shape[:-2], len(clock) - 1), generator, paired)
+            state, values = layers(state, seasons[..., :-1], noise, self._floors(seasons[..., 1:]))
+            if (failed := ~(values.detach().abs().amax(dim=-1) < _RUNAWAY)).any():
+                advice = "Time counts steps. Try more ridge, constraints, or a linear main level."
+                raise divergence(failed, clock[1:], advice=advice)
+            values = torch.cat([latest, values], dim=-2)
+            due = steps[
+                sum(each.shape[-2] for each in outputs) : np.searchsorted(steps, clock[-1], "right")
+            ]
+            outputs.append(between_steps(values, due - first))
+            latest = values[..., -1:, :]
+        return torch.cat(outputs, dim=-2)
+
+    def _noise(self, shape: tuple[int, ...], generator: torch.Generator, paired: bool) -> Values:
+        factor, drawn = self.layers.noise, (shape[0] + 1) // 2 if paired else shape[0]
+        # Drawn in one float type, so that a seed means the same in both.
+        normal = torch.randn(
+            drawn, *shape[1:], len(factor), generator=generator, device=factor.device
+        )
+        normal = torch.cat([normal, -normal])[: shape[0]] if paired else normal
+        return normal.to(factor) @ factor.T
+
+    def _floors(self, seasons: Tensor) -> Values | None:
+        if self.floor is None:
+            return None
+        parts = [
+            (self.floor - x.normal(seasons)) * x.analysis.to(seasons)
+            for x in self.reduction.variables
+        ]
+        return torch.cat(parts, dim=-1)

@@ -1,0 +1,99 @@
+"""Empirical model reduction, with one pass over the record for each level."""
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from statclosure.closures.multilayer.constraints import constrained
+from statclosure.closures.multilayer.layers import Layers
+from statclosure.closures.multilayer.regression import BlockSums, Fit
+from statclosure.closures.multilayer.terms import CROSS, SEASONAL
+from statclosure.data.record_data import Stretch
+
+# In the rule of Appendix A, R² may be this far from 1/2, or 2.6 standard errors if that is more.
+_WHITE, _STANDARD_ERRORS = 0.01, 2.6
+_ROUND_OFF = 1e-14
+
+
+class LevelFitter:
+    """Fits `layers` in place: `add` each stretch and then `end_pass`, until `is_done`.
+
+    The last pass fits a level that is not kept. It tells how white the noise is.
+    """
+
+    def __init__(
+        self,
+        layers: Layers,
+        *,
+        levels: int | None,
+        most_levels: int,
+        ridge: float | None,
+        constraints: str,
+    ) -> None:
+        self.layers, self.levels, self.most_levels = layers, levels, most_levels
+        self.ridge, self.constraints, self.is_done = ridge, constraints, False
+        self.determinations: list[Float[Tensor, " variable"]] = []  # R² of each residual
+        self._sums = BlockSums(layers.terms.count, layers.size)
+        self._last: Fit | None = None
+        # Residuals of new data are larger than those that were fitted, and forecasts must know it.
+        self._inflation = torch.ones(layers.size, dtype=torch.float64)
+        layers.depth.zero_()
+
+    def add(self, stretch: Stretch) -> None:
+        values, seasons = (each.to(self.layers.main) for each in stretch[:2])
+        if self._last is None:
+            predictors, targets = self.layers.terms(values[:-1], seasons[:-1]), values.diff(dim=0)
+        else:
+            state, residual = self.layers.unfold(values, seasons)
+            predictors, targets = torch.cat([state, residual], dim=-1)[:-1], residual[1:]
+        self._sums.add(predictors[: stretch.samples], targets[: stretch.samples], stretch.fold)
+
+    def end_pass(self) -> None:
+        fit = self._fit_main() if self._last is None else self._fit_hidden()
+        if fit is None:
+            self.is_done = True
+            return
+        self._last, size = fit, self.layers.size
+        variance = fit.covariance.diagonal().clamp_min(1e-300)
+        self._inflation *= (fit.held_out_variance / variance).clamp(1, 2).sqrt()
+        variances, directions = torch.linalg.eigh(fit.covariance)
+        self.layers.noise.copy_(
+            self._inflation[:, None] * directions * variances.clamp_min(0).sqrt()
+        )
+        self._sums = BlockSums((self.layers.levels + 2) * size, size)
+
+    def _fit_main(self) -> Fit:
+        sums, terms = self._sums, self.layers.terms
+        penalties = sums.penalties(terms.groups, self.ridge)
+        is_free = self.constraints == "none"
+        main = (
+            sums.solve(penalties)
+            if is_free
+            else constrained(sums, penalties, terms, self.constraints)
+        )
+        self.layers.main.copy_(main)
+        # The baseline: linear, with no seasons, no ridge and no hidden level.
+        only_linear = torch.full_like(penalties, torch.inf)
+        only_linear[:, : terms.size + 1] = 0
+        self.inverse_model = sums.solve(only_linear)[:, : terms.size + 1]
+        return sums.fit(main, penalties)
+
+    def _fit_hidden(self) -> Fit | None:
+        sums, size, levels = self._sums, self.layers.size, self.layers.levels
+        is_own = torch.eye(size, dtype=torch.bool).repeat(1, levels + 2)
+        penalties = sums.penalties(torch.where(is_own, SEASONAL, CROSS), self.ridge)
+        fit = sums.fit(sums.solve(penalties), penalties)
+        gram, cross, squares = sums.parts()
+        increments = (squares - 2 * cross[:, -size:] + gram[-size:, -size:]).diagonal()
+        is_exact = squares.diagonal() < _ROUND_OFF**2 * sums.samples
+        determination = 1 - fit.held_out_variance * sums.samples / increments.clamp_min(1e-300)
+        self.determinations.append(determination.where(~is_exact, 0.5))
+        if self.levels is None:
+            tolerance = max(_WHITE, _STANDARD_ERRORS / 2 / max(sums.samples, 1) ** 0.5)
+            is_white = (self.determinations[-1] - 0.5).abs().max() < tolerance
+            if is_white or levels == self.most_levels:
+                return None
+        elif levels == self.levels:
+            return None
+        self.layers.add_level(fit.coefficients)
+        return fit

@@ -1,0 +1,281 @@
+"""The multilayer model as a LightningModule."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import torch
+import xarray as xr
+from jaxtyping import Float
+from torch import Tensor
+
+from statclosure.checks import as_count, as_numbers, output_times, require_choice, require_memory
+from statclosure.closures.closure import Closure
+from statclosure.closures.multilayer.constraints import CONSTRAINTS
+from statclosure.closures.multilayer.ensembles import Ensembles
+from statclosure.closures.multilayer.fitting import LevelFitter
+from statclosure.closures.multilayer.layers import Layers, Values
+from statclosure.closures.multilayer.terms import MainTerms
+from statclosure.data.record_data import MOST_LEVELS, SeriesData, Stretch
+from statclosure.data.records import latest
+from statclosure.data.reduction import Reduction
+from statclosure.errors import ExtrapolationWarning, InputError
+from statclosure.solvers.integration import as_generator
+
+_STORED_STARTS, _USUAL_MOST_LEVELS = 64, 8
+
+
+class MultilayerClosure(Closure):
+    """A stochastic model with memory, fitted to a record alone. Make one with `from_data`.
+
+    Args:
+        quadratic: true for all products of two variables in the main level; or chosen terms, each
+            as [equation, factor, factor].
+        levels: the number of hidden levels; by default they are added until the noise is white.
+        harmonics: of the year, in the linear coefficients; by default one, for ten years of data.
+        ridge: relative to each predictor's sum of squares; by default from cross-validation.
+        leading: variables whose links to the others are penalised less.
+        constraints: "none", "energy" for products that conserve it, or "dissipative" as well.
+        floor: the least value that any variable may take.
+    """
+
+    family = "multilayer"
+    is_closed_form = True
+    passes = MOST_LEVELS + 2
+
+    starts: Tensor
+    extremes: Tensor
+    determinations: Tensor
+    inverse_model: Tensor
+
+    def __init__(
+        self,
+        reduction: dict[str, Any],
+        training: dict[str, Any],
+        *,
+        quadratic: bool | Sequence[Sequence[str]] = False,
+        levels: int | None = None,
+        harmonics: int = 0,
+        ridge: float | None = None,
+        leading: Sequence[str] = (),
+        constraints: str = "none",
+        floor: float | None = None,
+    ) -> None:
+        super().__init__()
+        require_choice(constraints, CONSTRAINTS, "constraints")
+        self.reduction, self.automatic_optimization = Reduction.from_description(reduction), False
+        levels = None if levels is None else as_count(levels, "levels", minimum=0)
+        harmonics = as_count(harmonics, "harmonics", minimum=0)
+        ridge, floor = _optional_number(ridge, "ridge"), _optional_number(floor, "floor")
+        terms = MainTerms(self.reduction.components, harmonics, quadratic, leading)
+        if (levels or 0) > MOST_LEVELS or (ridge or 0) < 0:
+            raise InputError(f"levels may be up to {MOST_LEVELS}, and ridge may not be negative.")
+        if constraints != "none" and not isinstance(quadratic, bool):
+            raise InputError("Constraints need all quadratic terms or none, not chosen ones.")
+        if floor is not None and any(each.grid.dims for each in self.reduction.variables):
+            raise InputError("A floor applies to single series, not to the EOFs of a field.")
+        options = {
+            "quadratic": quadratic if isinstance(quadratic, bool) else [list(x) for x in quadratic],
+            "levels": levels,
+            "harmonics": harmonics,
+            "ridge": ridge,
+            "leading": list(leading),
+            "constraints": constraints,
+            "floor": floor,
+        }
+        self.save_hyperparameters(
+            {"reduction": reduction, "training": training} | options, logger=False
+        )
+        size = terms.size
+        affordable = int(np.clip(training["samples"] // (4 * size) - 2, 0, _USUAL_MOST_LEVELS))
+        self.most_levels = affordable if levels is None else levels
+        self.layers = Layers(terms, self.most_levels)
+        shapes = {
+            "starts": (_STORED_STARTS, self.most_levels + 1, size),
+            "extremes": (2, size),
+            "determinations": (self.most_levels + 1, size),
+            "inverse_model": (size, size + 1),
+        }
+        for name, shape in shapes.items():
+            self.register_buffer(name, torch.full(shape, torch.nan, dtype=torch.float64))
+
+    @classmethod
+    def from_data(cls, data: SeriesData, *, harmonics: int | None = None, **options: Any) -> Self:
+        if not isinstance(data, SeriesData):
+            raise InputError("A multilayer model is fitted on series: use SeriesData.")
+        if harmonics and not data.years:
+            raise InputError("Seasonal coefficients need dates, with three or more in a year.")
+        reduction = data.reduction(common_scale=options.get("constraints", "none") != "none")
+        if harmonics is None:
+            harmonics = int(data.years >= 10 and data.samples >= 12 * len(reduction.components))
+        times = [each["time"].values for each in data.training]
+        first, last = min(each[0] for each in times), max(each[-1] for each in times)
+        training = {"name": data.name, "samples": data.samples}
+        training |= {"first": data.cadence.text(first), "last": data.cadence.text(last)}
+        model = cls(reduction.describe(), training, harmonics=harmonics, **options)
+        levels, terms = model.hparams["levels"] or 0, model.layers.terms
+        coefficients = max(terms.count, (levels + 1) * terms.size)
+        lagged = sum(max(0, len(each) - levels - 2) for each in times)
+        if lagged < 2 * coefficients:
+            raise InputError(
+                f"{data.name} is too short: {coefficients} coefficients in an equation need "
+                f"{2 * coefficients + levels + 2} successive times or more, and it has "
+                f"{sum(map(len, times))}. Take fewer variables, levels or terms."
+            )
+        return model
+
+    @property
+    def subject(self) -> str:
+        return str(self.hparams["training"]["name"])
+
+    @property
+    def levels(self) -> int:
+        return self.layers.levels
+
+    @property
+    def scaling(self) -> tuple[Tensor, Tensor]:
+        """The annual mean and the scale of each component, by which `forward` is standardised."""
+        mean = self.reduction.indices(torch.zeros(self.layers.size, dtype=torch.float64))
+        return mean, self.reduction.indices(torch.ones_like(mean)) - mean
+
+    @property
+    def start_season(self) -> float:
+        """The fraction of the year at which the stored starts end."""
+        return float(self.hparams["training"].get("season", 0.0))
+
+    @property
+    def ensembles(self) -> Ensembles:
+        if self.starts.isnan().any():
+            raise InputError("This closure is not fitted yet: call statclosure.fit.")
+        return Ensembles(self.layers, self.reduction, self.hparams["floor"])
+
+    def forward(
+        self, past: Values, lead: int, *, season: Any = 0.0, seed: int | torch.Generator = 0
+    ) -> Float[Tensor, "*batch lead component"]:
+        """Continue standardised anomalies, of `levels` + 1 times or more. `season` is the fraction
+        of the year at the last of them."""
+        if past.shape[-2] <= self.levels:
+            raise InputError(
+                f"The past needs {self.levels + 1} times or more, not {past.shape[-2]}."
+            )
+        generator = as_generator(seed, self.device)
+        return self.ensembles.run(past, season, np.arange(1, as_count(lead, "lead") + 1), generator)
+
+    @torch.no_grad()
+    def forecast(
+        self, series: Any, lead: int = 12, members: int = 100, seed: int = 0
+    ) -> xr.Dataset:
+        """An ensemble from the end of a series or a file. Each variable is (member, lead, ...)."""
+        lead, members = as_count(lead, "lead"), as_count(members, "members")
+        self._require_memory(members, lead)
+        recent = latest(series, self.reduction, self.levels + 1)
+        past, now = self.reduction.encode(recent), recent["time"].values[-1]
+        self._warn_if_far(past[-1])
+        leads, time = np.arange(1, lead + 1), self.reduction.cadence.after(now, lead)
+        generator, season = as_generator(seed, self.device), self.reduction.seasons([now])[0]
+        values = self.ensembles.run(
+            past.expand(members, -1, -1), season, leads, generator, paired=True
+        )
+        result = self.reduction.decode(values, self.reduction.seasons(time), "lead")
+        described = {"long_name": f"steps of {self.reduction.cadence} ahead"}
+        result = result.assign_coords(lead=("lead", leads, described), time=("lead", time))
+        return result.assign_attrs(title=f"Forecast from {self.reduction.cadence.text(now)}")
+
+    @torch.no_grad()
+    def simulate(
+        self, duration: float, interval: float, members: int = 1, seed: int = 0
+    ) -> xr.Dataset:
+        """Free runs from states of the training record, linear between the model's own steps.
+
+        Time is in the record's unit, or in months or days from New Year if the record has dates.
+        """
+        time, members = output_times(duration, interval), as_count(members, "members")
+        self._require_memory(members, len(time))
+        ensembles, generator = self.ensembles, as_generator(seed, self.device)
+        order = torch.randperm(_STORED_STARTS, generator=as_generator(seed))
+        past, steps = (
+            self.starts[order[torch.arange(members) % _STORED_STARTS]],
+            time / self.interval,
+        )
+        season = self.start_season
+        values, seasons = (
+            ensembles.run(past, season, steps, generator),
+            ensembles.seasons(season, steps),
+        )
+        result = self.reduction.decode(values, seasons, "time")
+        result = result.drop_vars([x.name for x in self.reduction.variables if not x.grid.dims])
+        state = self.reduction.indices(values, seasons).cpu().numpy()
+        unit = {"month": "months", "second": "days"}.get(self.reduction.cadence.unit, "1")
+        return result.assign(state=(("member", "time", "variable"), state)).assign_coords(
+            time=("time", time, {"long_name": "model time", "units": unit}),
+            variable=self.reduction.components,
+        )
+
+    @property
+    def interval(self) -> float:
+        """The sampling interval, in the time unit of `simulate`."""
+        cadence = self.reduction.cadence
+        return cadence.step / 86400 if cadence.unit == "second" else cadence.step
+
+    def on_train_start(self) -> None:
+        options = {name: self.hparams[name] for name in ("levels", "ridge", "constraints")}
+        self._fitter = LevelFitter(self.layers, most_levels=self.most_levels, **options)
+        self.extremes.zero_()
+
+    def training_step(self, stretch: Stretch) -> None:
+        self._fitter.add(stretch)
+        seen = torch.cat([self.extremes, stretch.values.to(self.extremes)])
+        self.extremes.copy_(torch.stack(seen.aminmax(dim=0)))
+
+    def on_train_epoch_end(self) -> None:
+        self._fitter.end_pass()
+        if self._fitter.is_done:
+            self.trainer.should_stop = True
+            self.determinations[: self.levels + 1] = torch.stack(self._fitter.determinations)
+            self.inverse_model.copy_(self._fitter.inverse_model)
+            self._keep_starts(self.trainer.datamodule.training)  # type: ignore[attr-defined]
+
+    def _keep_starts(self, records: list[xr.Dataset]) -> None:
+        """Stretches of the record that end at the first step of a year."""
+        length, found = self.levels + 1, []
+        for record in records:
+            seasons = self.reduction.seasons(record["time"].values).numpy()
+            ends = np.arange(length - 1, len(seasons))
+            ends = ends[
+                seasons[ends] <= seasons.min() + 0.5 / max(self.reduction.cadence.per_year, 1)
+            ]
+            found += [(record, end) for end in ends[:: 1 + len(ends) // _STORED_STARTS]]
+        found = found or [
+            (record, len(record["time"]) - 1) for record in records if len(record["time"]) >= length
+        ]
+        self.starts.zero_()
+        for place, index in enumerate(np.arange(_STORED_STARTS) * len(found) // _STORED_STARTS):
+            record, end = found[index]
+            self.starts[place, -length:] = self.reduction.encode(
+                record.isel(time=slice(end + 1 - length, end + 1))
+            )
+        self.hparams["training"]["season"] = float(
+            self.reduction.seasons(record["time"].values[[end]])[0]
+        )
+
+    def _require_memory(self, members: int, times: int) -> None:
+        cells = sum(each.grid.is_valid.numel() for each in self.reduction.variables)
+        require_memory(40 * members * times * cells, f"{members:,} members at {times:,} times")
+
+    def _warn_if_far(self, values: Tensor) -> None:
+        low, high = self.extremes.cpu()
+        for index in ((values < 2 * low) | (values > 2 * high)).nonzero()[:1, 0].tolist():
+            warnings.warn(
+                f"{self.reduction.components[index]} starts {values[index]:.1f} standard "
+                f"deviations from its normal, but training saw {low[index]:.1f} to "
+                f"{high[index]:.1f}. Check its units.",
+                ExtrapolationWarning,
+                stacklevel=4,
+            )
+
+
+def _optional_number(value: Any, name: str) -> float | None:
+    if value is not None and as_numbers(value, name).ndim:
+        raise InputError(f"{name} must be one number, not {value!r}.")
+    return None if value is None else float(value)

@@ -1,0 +1,39 @@
+"""The report of a manifold with memory: its climate beside the truth's and the manifold's own."""
+
+from contextlib import suppress
+
+import torch
+import xarray as xr
+
+from statclosure.analysis.climate import Climate
+from statclosure.closures.memory import MemoryClosure
+from statclosure.data.trajectories import runs_of
+from statclosure.errors import DivergenceError
+from statclosure.report import climate
+from statclosure.report.page import Assessment, Occasion, Picture, Report, Table
+
+_ALONE = "manifold alone"
+
+
+@torch.no_grad()
+def assess_memory(model: MemoryClosure, truth: xr.Dataset, occasion: Occasion) -> Assessment:
+    truth = runs_of(truth, model.system.size, model.system.variables)
+    truth, time = truth[["state"]], truth["time"].values
+    starts = torch.tensor(truth["state"].values[:, 0])
+    runs = {"truth": truth, "closure": model.as_run(model(starts, time, seed=occasion.seed), time)}
+    with suppress(DivergenceError):
+        runs[_ALONE] = model.as_run(model.manifold(starts, time, seed=occasion.seed), time)
+    reference = Climate(truth["state"].values, homogeneous=model.system.is_homogeneous())
+    errors = climate.errors_of(runs, reference)
+    metrics = errors["closure"] | {"std": climate.spreads(runs), "manifold": errors.get(_ALONE)}
+    headlines = {
+        f"Worst error of a standard deviation: {name}": f"{errors[name]['std_error']:.1%}"
+        for name in list(runs)[1:]
+    }
+    summary = (
+        f"The residual of {model.manifold.resolved} resolved modes has {model.memory.levels} "
+        f"hidden levels. Statistics are from {len(starts)} runs {occasion.source}."
+    )
+    table = climate.error_table(errors, [] if _ALONE in runs else [_ALONE])
+    sections: list[Picture | Table] = [table, *climate.pictures(runs, reference)]
+    return metrics, Report(occasion.title, summary, headlines, sections, settings=occasion.settings)
