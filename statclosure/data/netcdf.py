@@ -1,10 +1,12 @@
 """Reading and writing netCDF."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
+from statclosure.checks import require_memory
 from statclosure.errors import InputError
 from statclosure.files import PathLike, existing_file, replacing
 
@@ -24,7 +26,16 @@ def read_netcdf(path: PathLike) -> xr.Dataset:
     if engine is None:
         raise InputError(f"{path}: not a netCDF-4 or classic netCDF file.")
     try:
-        dataset = xr.load_dataset(path, engine=engine, decode_times=False, decode_timedelta=False)
+        with (
+            warnings.catch_warnings(action="ignore", category=xr.SerializationWarning),
+            xr.open_dataset(
+                path, engine=engine, decode_times=False, decode_timedelta=False
+            ) as dataset,
+        ):
+            require_memory(3 * dataset.nbytes, f"{path}: reading it")
+            dataset.load()
+    except InputError:
+        raise
     except (OSError, ValueError, KeyError, TypeError, IndexError, RuntimeError) as error:
         raise InputError(f"{path}: this netCDF file is damaged or cut short ({error}).") from error
     for name, variable in list(dataset.variables.items()):

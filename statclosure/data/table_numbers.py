@@ -4,6 +4,7 @@ A column is handled as one string, a cell to a line, to keep the loops out of Py
 """
 
 import re
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -18,12 +19,22 @@ _GROUPED = re.compile(
     rf"^(?!{_EITHER})[-+]?[1-9]\d{{0,2}}([ '.,])\d{{3}}(\1\d{{3}})*((?!\1)[.,]\d*)?$", re.MULTILINE
 )
 _NINES = [99.9, 99.99, 999, 999.9, 999.99, 999.999, 9999, 9999.9, 9999.99, 99999, 999999, 9999999]
-_CODES = np.array([*_NINES, *np.negative(_NINES), -99, 32767, -32767, -32768], dtype=np.float32)
+MISSING_CODES = np.array([*_NINES, *np.negative(_NINES), -99, 32767, -32767, -32768], np.float32)
 
 
 def parse_columns(
     cells: dict[str, list[str]], at: np.ndarray, separator: str
 ) -> dict[str, np.ndarray]:
+    columns = as_floats(cells, at, separator)
+    for name, values in columns.items():
+        _check_values(name, values, cells[name], at)
+    return columns
+
+
+def as_floats(
+    cells: Mapping[str, Iterable[str]], at: np.ndarray, separator: str
+) -> dict[str, np.ndarray]:
+    """NaN where a cell is no number."""
     plain = {name: _ungroup(column) for name, column in cells.items()}
     marks = set().union(*(_decimal_marks(text) for text, _ in plain.values()))
     columns = {}
@@ -36,12 +47,11 @@ def parse_columns(
                 if role == "thousands":
                     text = text.replace(mark, "")
         values = np.fromiter(map(_float, text.replace(",", ".").split("\n")), np.float64, len(at))
-        _check_values(name, values, cells[name], at)
         columns[name] = values
     return columns
 
 
-def _ungroup(cells: list[str]) -> tuple[str, set[str]]:
+def _ungroup(cells: Iterable[str]) -> tuple[str, set[str]]:
     """A column without the thousands separators that can be nothing else, and those separators."""
     groupers = set()
 
@@ -92,7 +102,7 @@ def _missing_codes(name: str, values: np.ndarray) -> np.ndarray:
     """Where the values are codes for "missing", and not numbers that the column passes through."""
     huge = np.abs(values) >= 1e19
     single = np.where(huge, 0, values).astype(np.float32)  # a code may have been stored as float32
-    coded = np.isin(single, _CODES)
+    coded = np.isin(single, MISSING_CODES)
     ordinary = values[~coded]
     clock = name == "time" and np.all(values[1:] >= values[:-1])
     for code in np.unique(single[coded]):

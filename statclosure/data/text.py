@@ -25,9 +25,9 @@ _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1a\x1c-\x1f]")
 _WORD = re.compile(r'"([^"]*)"|(\S+(?: [(\[][^)\]]{0,40}[)\]])?)')
 
 
-def read_lines(path: Path) -> list[str]:
+def read_lines(path: Path, limit: int | None = None) -> list[str]:
     """The lines of a text file in any usual encoding, without their ends."""
-    data = _read_bytes(path)
+    data = _read_bytes(path, limit or MAX_BYTES)
     if path.suffix.lower() in _WORKBOOK_SUFFIXES and data.startswith(_WORKBOOK_STARTS):
         raise InputError("this is a spreadsheet workbook. Open it and save the sheet as CSV.")
     text = _decode(data).lstrip("\ufeff").rstrip().rstrip("\x1a")
@@ -53,20 +53,20 @@ def split_rows(lines: Sequence[str], separator: str, start: int = 0) -> Iterator
     return _split_csv(rest, separator, start)
 
 
-def _read_bytes(path: Path) -> bytes:
+def _read_bytes(path: Path, limit: int) -> bytes:
     try:
         if path.is_dir():
             raise InputError("this is a folder. Name a file inside it.")
-        if path.stat().st_size <= MAX_BYTES:
+        if path.stat().st_size <= limit:
             with path.open("rb") as file:
-                data = file.read(MAX_BYTES + 1)  # a pipe reports no size
-            if len(data) <= MAX_BYTES:
+                data = file.read(limit + 1)  # a pipe reports no size
+            if len(data) <= limit:
                 return data
     except FileNotFoundError:
         raise InputError("there is no such file. Check the name and the folder.") from None
     except OSError as error:
         raise InputError(f"the file cannot be read ({error.strerror}).") from None
-    raise InputError(f"the file is over the limit of {MAX_BYTES // 10**6} MB. Keep fewer rows.")
+    raise InputError(f"the file is over the limit of {limit // 10**6} MB. Keep fewer rows.")
 
 
 def _decode(data: bytes) -> str:
