@@ -17,7 +17,7 @@ from statclosure.data.series_text import text_series
 from statclosure.errors import InputError
 from statclosure.files import PathLike, existing_file, naming
 
-_MOST_FILLED_ROWS = 1_000_000
+_MOST_FILLED_PER_ROW, _MOST_FILLED = 100, 1_000_000  # beyond these, a time is likely mistyped
 
 
 def read_series(
@@ -41,7 +41,7 @@ def read_series(
     with naming(path):
         for name in names:
             require_choice(name, map(str, series), "variable")
-        series = series[names or list(series)].transpose("time", ...)
+        series = (series[names] if names else series).transpose("time", ...)
         rows = _rows_in_use(series)
         series = _evenly_spaced(
             series.isel(time=rows), None if lines is None else lines[rows], gaps
@@ -92,10 +92,10 @@ def _evenly_spaced(series: xr.Dataset, lines: np.ndarray | None, gaps: str) -> x
     jump = f"time jumps from {before} to {after} at {place(at, lines)}."
     if gaps == "refuse":
         raise InputError(f"{jump} Fill the gap, or pass data.gaps=split.")
-    if count - len(time) > _MOST_FILLED_ROWS:
+    if count - len(time) > (limit := min(_MOST_FILLED_PER_ROW * len(time), _MOST_FILLED)):
         raise InputError(
             f"{jump} In all {count - len(time):,} steps of {cadence} are missing, and the limit "
-            f"is {_MOST_FILLED_ROWS:,}. Correct the time, or give each record its own file."
+            f"is {limit:,}. Correct the time, or give each record its own file."
         )
     require_memory(2 * series.nbytes * count / len(time), "Filling the gaps")
     whole = np.concatenate([time[:1], cadence.after(time[0], count - 1)])

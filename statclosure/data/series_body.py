@@ -33,7 +33,8 @@ def read_body(lines: list[str], layout: Layout, start: int, width: int, above: s
         raise InputError(f"the table is over the limit of {MOST_CELLS:,} cells. Keep fewer rows.")
     end, footer = _end(lines, layout, start, above)
     body = Body(np.empty(0), np.empty(0), footer=footer)
-    blocks, block, at, key = [], [], [], layout.figures[0]
+    at: list[int] = []
+    blocks, block, key = [], [], layout.figures[0]
     for line, cells in rows_of(lines[:end], layout.separator, start - 1):
         if not (len(cells) == width and cells[key][:1].isdigit()):
             if is_comment(cells):

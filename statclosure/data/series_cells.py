@@ -18,7 +18,7 @@ _NUMBER = re.compile(
     r"([eEdD][-+−]?\d+)?"
 )
 _BLANK = re.compile(
-    rf"(?i:[-+]?(nan|inf|infinity)|<?n[/.]?a\.?>?|n\.?d\.?|null|none|nil|missing|m)|{SHEET_ERROR}"
+    rf"(?i:[-+]?(nan|inf|infinity)|<?n[/.]?a\.?>?|n\.?d\.?|null|none|nil|missing)|M|{SHEET_ERROR}"
     r"|[-–—?*.]*"
 )
 _USUAL_BLANKS = np.array(["", "NA", "N/A", "#N/A", "null"], dtype=TEXT)
@@ -55,10 +55,7 @@ def read_numbers(
     """NaN for a blank. Any other cell that is no number is refused."""
     with suppress(ValueError):
         if separator != ";":  # which hints that a point may group thousands
-            return {
-                name: np.where(np.isin(cells, _USUAL_BLANKS), "nan", cells).astype(np.float64)
-                for name, cells in columns.items()
-            }
+            return {name: _plain_numbers(cells) for name, cells in columns.items()}
     numbers = as_floats(columns, lines, separator)
     for name, values in numbers.items():
         for row in np.flatnonzero(np.isnan(values)):
@@ -68,3 +65,10 @@ def read_numbers(
                     "Write one such as -8.5, or NaN if it is missing."
                 )
     return numbers
+
+
+def _plain_numbers(cells: np.ndarray) -> np.ndarray:
+    try:
+        return cells.astype(np.float64)
+    except ValueError:
+        return np.where(np.isin(cells, _USUAL_BLANKS), "nan", cells).astype(np.float64)

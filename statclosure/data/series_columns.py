@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,7 +40,7 @@ class Columns:
         return self.headings[index] or f"column {index + 1}"
 
     def numbers(self, index: int) -> np.ndarray:
-        column = {self.label(index): self.cells[:, index]}
+        column = {self.label(index): np.strings.rstrip(self.cells[:, index], "*")}  # footnotes
         return read_numbers(column, self.lines, self.separator).popitem()[1]
 
     def months(self, index: int) -> np.ndarray:
@@ -59,20 +60,30 @@ def find_time(table: Columns) -> Found:
     roles: dict[str, int] = {}
     for index, heading in enumerate(table.headings):
         # T is as often a temperature, and mm a rainfall.
-        if not (heading.split()[:1] == ["T"] and index) and not (heading == "mm" and index > 2):
+        is_temperature = index > 0 and name_and_unit(heading)[0] == "T"
+        if not is_temperature and (heading != "mm" or ("year" in roles and index <= 2)):
             roles.setdefault(role_of(heading), index)
     time, used = _spelled(table) or _by_fields(table, roles) or _numeric(table, roles)
-    if used:  # other columns may tell the same time again
-        again = (
-            "date",
-            "time",
-            "decimal year",
-            *(_FIELDS[:4] + ("doy",)) * (time.dtype.kind == "M"),
-        )
-        used |= {roles[x] for x in again if x in roles and table.headings[roles[x]] != "T"}
-    if len(used) and not table.headings[0] and any(table.headings):
+    if used and not table.headings[0] and any(table.headings):
         used.add(0)  # row numbers
+    if time.dtype.kind == "M":
+        first = range(min(6, len(table.headings)))
+        used |= {index for index in first if index not in used and _tells(table, index, time)}
+        used |= {roles[x] for x in ("date", "time", "decimal year") if x in roles}
+        fields = [roles[x] for x in (*_FIELDS[:4], "doy") if x in roles]
+        used |= {index for index in fields if table.mostly(index, str.isalnum)}
     return time, used
+
+
+def _tells(table: Columns, index: int, time: np.ndarray) -> bool:
+    """Whether a column gives the dates again, as decimal years or as YYYYMMDD."""
+    rows = np.linspace(0, len(time) - 1, 50).astype(int)
+    with suppress(ValueError):
+        values = table.cells[rows, index].astype(np.float64)
+        years = time[rows].astype("M8[Y]").astype(int) + 1970.5
+        is_near = any((abs(values / unit - years) < 1).all() for unit in (1, 100, 10_000))
+        return is_near and years[0] > 1000 and values[0] != values[-1]
+    return False
 
 
 def _spelled(table: Columns) -> Found | None:
@@ -117,12 +128,10 @@ def _fields_by_content(table: Columns, year: int | None) -> dict[str, int]:
     """Years beside months, and then days and hours for as long as the dates repeat."""
 
     def spans(index: int, low: int, high: int) -> bool:
-        cells = sample(table.cells[:, index]) if index < len(table.headings) else []
-        fits = [
-            bool(re.fullmatch(r"\d{1,4}(\.0*(e\+00)?)?", x)) and low <= float(x) <= high
-            for x in cells
-        ]
-        return sum(fits) > 0.9 * len(cells)
+        with suppress(ValueError, IndexError):
+            values = np.array(sample(table.cells[:, index]), dtype=np.float64)
+            return np.isin(values, np.arange(low, high + 1)).sum() > 0.9 * len(values)
+        return False
 
     first = range(min(3, len(table.headings)))
     if year is None and (year := next((i for i in first if spans(i, 1000, 2599)), None)) is None:

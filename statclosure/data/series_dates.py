@@ -80,7 +80,7 @@ def from_spellings(cells: np.ndarray, lines: Lines) -> np.ndarray:
     if not valid:
         at = np.isnat(min(readings, key=lambda dates: np.isnat(dates).sum())).argmax()
         raise InputError(
-            f"{show(written[at])} at {place(at, lines)} is not a date. Write one such as 1997-03-31."
+            f"{show(written[at])} at {place(at, lines)} is not a date. Write it as 1997-03-31."
         )
     best, *others = sorted({x.tobytes(): x for x in valid}.values(), key=_evenness, reverse=True)
     if others and (_evenness(best) < 0.5 or _evenness(others[0]) > 0.9 * _evenness(best)):

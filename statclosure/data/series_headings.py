@@ -57,12 +57,15 @@ def find_headings(above: list[Row], first: Cells, lines: list[str], layout: Layo
     plain = [each for each in fits if not is_comment(rows[each[0]][1])]
     near = [each for each in plain or fits if each[0] >= len(rows) - 3]
     if not (chosen := [each for each in timed if each in near] or timed or near):
-        _refuse_misfit(rows, layout)
+        if rows and layout.separator != SPACES:
+            _refuse_misfit(rows[-1], layout)
         return [""] * layout.width
     index, headings = chosen[-1]
     if _are_units(headings) and len(chosen) > 1:
         index, headings = chosen[-2]
-    groups = [cell for cell in rows[index - 1][1] if cell] if index else []
+    line, over = rows[index - 1]
+    is_indented = index > 0 and (not over[0] or lines[line - 1][0].isspace())
+    groups = [cell for cell in over if cell and is_indented]
     headings = _distinct([_without_notes(cell) for cell in headings], groups)
     units = dict(fits).get(index + 1, [])
     if len(units) == len(headings) and (_are_units(units) or not is_comment(rows[index + 1][1])):
@@ -95,7 +98,9 @@ def _fit(cells: Cells, text: str, first: Cells, layout: Layout) -> list[str]:
         return (names + [""] * (width - len(names))) * (is_whole and not (is_title or is_wider))
     names = names if names[0] else names[1:]
     wide_apart = re.split(r"\s{2,}|\t", text.lstrip("#%!/ \t").rstrip())
-    for each in (names, wide_apart):
+    joined = re.findall(r"\S+\. \S+|[^\s\d]+ \d\S*|\S+", " ".join(names))  # Nino 3.4
+    listed = re.split(r", *", " ".join(names))
+    for each in [listed] * (len(listed) == width > 2) + [names, wide_apart, joined]:
         if len(each) == width:
             return each
         if len(each) == width - 1 and is_date(first[0]) and CLOCK.fullmatch(first[1]):
@@ -106,15 +111,15 @@ def _fit(cells: Cells, text: str, first: Cells, layout: Layout) -> list[str]:
     return []
 
 
-def _refuse_misfit(rows: list[Row], layout: Layout) -> None:
-    """Headings that are too few or too many must not be taken for a title."""
-    for line, cells in rows[-1:]:
-        if len(cells) > 1 and role_of(cells[0]) and not (is_comment(cells) or is_number(cells[1])):
-            fix = "Write decimals with a point (8.5, not 8,5), and give" * (layout.separator == ",")
-            raise InputError(
-                f"line {line} has {len(cells)} headings, but the rows below have {layout.width} "
-                f"cells. {fix or 'Give'} every column one heading."
-            )
+def _refuse_misfit(row: Row, layout: Layout) -> None:
+    """Headings that are too few must not be taken for a title."""
+    line, cells = row
+    if any(cells[1:]) and role_of(cells[0]) and not (is_comment(cells) or is_number(cells[1])):
+        fix = "Write decimals with a point (8.5, not 8,5), and give" * (layout.separator == ",")
+        raise InputError(
+            f"line {line} has {len(cells)} headings, but the rows below have {layout.width} "
+            f"cells. {fix or 'Give'} every column one heading."
+        )
 
 
 def _are_units(cells: Sequence[str]) -> bool:

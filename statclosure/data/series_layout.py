@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 
-from statclosure.data.series_cells import is_figure, is_number, is_word
+from statclosure.data.series_cells import is_blank, is_figure, is_number, is_word
 from statclosure.data.table_cells import SHEET_ERROR
 from statclosure.data.text import SPACES, Row, separators, split_rows
 from statclosure.errors import InputError
@@ -16,6 +16,7 @@ Cells = tuple[str, ...]
 
 _TOP_LINES, _SAMPLE_ROWS = 5000, 120
 _COMMENT = re.compile(rf"(?!({SHEET_ERROR})$)[#%!]|//")
+_SPAN = re.compile(r"[12]\d{3} [12]\d{3}( -?[\d.]+)? *")  # the first and last year of a table
 # Fixed-width numbers that touch, such as 26.5-0.3. A date has no such point before its hyphen.
 _TOUCHING = re.compile(r"(?<=\d)(?=-\d*\.\d)(?<!:\d\d)|(?<=\.\d)(?=-\d)|(?<=\.\d\d)(?=-\d)")
 _TOUCHING_CODES = re.compile(r"(?<=\d)(?=-99+(?![\d:]))(?<![A-Za-z/.-]\d\d)(?<!-\d)")
@@ -45,6 +46,8 @@ class Layout:
             return sum(map(is_word, rest)) <= max(len(rest) / 2, len(cells) == self.width)
         if re.match(r"\W?\d\S*\d[;,\t|] *-?\d", key):
             return True  # it has another separator
+        if len(cells) == self.width and all(map(is_blank, cells)):
+            return any(map(str.isalpha, "".join(cells)))  # NaN, and not a rule
         is_label = is_word(key) and not re.search(r"\d", key)
         return not is_label and len(cells) == self.width and any(map(is_number, rest))
 
@@ -81,7 +84,7 @@ def find_layout(lines: list[str]) -> tuple[Layout, list[Row], int]:
             candidates.append((_score(rows, start, layout), layout, rows[:start], rows[start][0]))
     if not candidates:
         raise InputError(
-            f"there are no rows of numbers in its first {min(len(lines), _TOP_LINES):,} lines. "
+            f"there are no rows of numbers up to line {min(len(lines), _TOP_LINES):,}. "
             "Save the series as a table, with a row for each time."
         )
     return max(candidates, key=lambda each: each[0])[1:]
@@ -116,7 +119,11 @@ def _layout(rows: list[Row], separator: str) -> Layout | None:
 
 def _start(rows: list[Row], layout: Layout) -> int | None:
     """The index of the first row of data."""
-    data = [index for index, (_, cells) in enumerate(rows) if not is_comment(cells)]
+    data = [
+        index
+        for index, (_, cells) in enumerate(rows)
+        if not is_comment(cells) and not (layout.width > 12 and _SPAN.fullmatch(" ".join(cells)))
+    ]
     full = [index for index in data if layout.is_full(rows[index][1])]
     if not full:
         return None
@@ -125,9 +132,8 @@ def _start(rows: list[Row], layout: Layout) -> int | None:
     start = full[0]
     for index in reversed(data[: data.index(start)]):
         cells = rows[index][1]
-        is_span = len(cells) <= 3 and layout.width > 12  # the first and last year
-        is_title = sum(map(bool, cells)) == 1 < layout.width and ";" not in cells[0]
-        if is_span or is_title or _counts_columns(cells) or not layout.resembles(cells):
+        is_title = len(cells) == 1 < layout.width and ";" not in cells[0]
+        if is_title or _counts_columns(cells) or not layout.resembles(cells):
             break
         start = index
     return start

@@ -19,15 +19,13 @@ from statclosure.errors import InputError
 def month_columns(table: Columns) -> dict[int, int]:
     """The month of each column that has one, if the table is of this kind."""
     year, headings = year_column(table), [name_and_unit(x)[0] for x in table.headings]
-    if len(headings) - year < 5 or not table.mostly(
-        year, lambda x: re.fullmatch(r"\d{1,4}(\.0*)?", x)
-    ):
+    if len(headings) < 5 or not table.mostly(year, lambda x: re.fullmatch(r"\d{1,4}(\.0*)?", x)):
         return {}
-    months = [int(x) if x.isdecimal() else month_of(x) for x in headings[year + 1 :]]
-    if months[:12] == list(range(1, 13)):
-        return {year + month: month for month in months[:12]}
-    if months[:4] == [1, 4, 7, 10]:
-        return dict(enumerate(months[:4], year + 1))
+    months = [int(x) if x.isdecimal() and len(x) < 3 else month_of(x) for x in headings]
+    # Where means over seasons follow the months, the first column of each month counts.
+    for wanted in (range(1, 13), (1, 4, 7, 10)):
+        if set(months) - {0} == set(wanted):
+            return {months.index(month): month for month in wanted}
     if any(headings) or len(headings) not in (13, 14):
         return {}
     years = table.numbers(0)
@@ -56,7 +54,7 @@ def by_month(
 ) -> tuple[xr.Dataset, np.ndarray]:
     """One series; or one for each table, where the years start again under a new title."""
     years = table.numbers(year_column(table))
-    cells = {f"{table.label(index)}": table.cells[:, index] for index in months}
+    cells = {table.label(index): table.cells[:, index] for index in months}
     values = np.array([*read_numbers(cells, table.lines, table.separator).values()]).T
     asides = np.searchsorted(table.lines, [line for line, _ in body.asides])
     starts = sorted(
@@ -67,18 +65,25 @@ def by_month(
     for line, row in body.short:
         if line not in ends:  # only the latest year may be unfinished
             raise uneven_row((line, row), len(table.headings), table.separator)
-    series, first = {}, tables[0][:: -1 if years[0] > years[tables[0][-1]] else 1]
+    longest = max(tables, key=len)
+    longest = longest[::-1] if years[longest[0]] > years[longest[-1]] else longest
+    series: dict[str, tuple[str, np.ndarray]] = {}
     for rows in tables:
-        if not np.array_equal(years[rows], years[tables[0]]):
-            raise InputError(
-                f"the table at line {table.lines[rows[0]]} has other years than the first. "
-                "Give each table its own file."
-            )
-        title = _title([*above, *body.asides], table.lines[rows[0]]) if len(tables) > 1 else name
-        title = title if title and title not in series else f"{title or name}_{len(series) + 1}"
-        series[title] = ("time", without_codes(values[first + rows[0]].ravel(), codes))
-    lines = table.lines[first].repeat(len(months))
-    fields = [years[first].repeat(len(months)), np.tile([*months.values()], len(first))]
+        filled, line = values[longest], table.lines[rows[0]]
+        if len(tables) > 1:
+            filled = np.full_like(filled, np.nan)
+            shared = np.isin(years[longest], years[rows])
+            if not np.array_equal(years[longest][shared], years[rows]):
+                raise InputError(
+                    f"the table at line {line} has other years than the longest. "
+                    "Give each table its own file."
+                )
+            filled[shared] = values[rows]
+        title = (len(tables) > 1 and _title([*above, *body.asides], line)) or name
+        title = f"{title}_{len(series) + 1}" if title in {*series, "time"} else title
+        series[title] = ("time", without_codes(filled.ravel(), codes))
+    lines = table.lines[longest].repeat(len(months))
+    fields = [years[longest].repeat(len(months)), np.tile([*months.values()], len(longest))]
     return xr.Dataset(series, {"time": from_fields(fields, lines)}), lines
 
 

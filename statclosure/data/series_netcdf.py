@@ -71,7 +71,7 @@ def _clock(dataset: xr.Dataset) -> xr.DataArray:
     best = max(vectors, key=lambda x: (*claim(x)[:2], x.name in dataset, claim(x)), default=None)
     if best is not None and claim(best)[0]:
         return best
-    if len(dataset.dims) == 1:
+    if len(dataset.dims) == 1 and not dataset.coords:
         return dataset[next(iter(dataset.dims))]
     raise InputError(f"no dimension is the time. {_contents(dataset)} Name one of them 'time'.")
 

@@ -84,10 +84,11 @@ def _by_column(table: Columns, stem: str, wanted: list[str], codes: list[float])
 
 def _is_numeric(table: Columns, index: int, wanted: list[str]) -> bool:
     cells = sample(table.cells[:, index])
-    if table.mostly(index, is_number) or (
-        not cells and table.headings[index] and any(table.cells[:1, index])
-    ):
+    # Some numbers among other digits are a column with faults, which is refused, not left out.
+    if any(map(is_number, cells)) and table.mostly(index, re.compile(r"\d").search):
         return True
+    if not cells:  # a named column of NaN stays, but an empty one does not
+        return bool(table.headings[index] and table.cells[0, index])
     if not wanted and any(re.match(r"\W{0,2}\d", cell) for cell in cells):
         warnings.warn(
             f"{table.label(index)} holds text such as {show(cells[0])}, and is left out.",

@@ -101,7 +101,7 @@ def _decode(values: np.ndarray, units: str, calendar: str) -> np.ndarray:
         fields = np.array([years, months + 1, days])
         if is_everyday:
             return from_fields(list(fields))
-        return np.array([cftime.datetime(*map(int, each), calendar=calendar) for each in fields.T])
+        return np.array([start.replace(year=y, month=m, day=d) for y, m, d in fields.astype(int).T])
     if unit == "nanosecond":
         values, unit = values / 1000, "microsecond"
     elif unit == "week":

@@ -63,6 +63,12 @@ def test_netcdf_gaps_and_bad_times(tmp_path):
         read_series(netcdf(tmp_path, [0, np.nan], {}))
 
 
+def test_a_single_map_is_no_series(tmp_path):
+    xr.Dataset({"x": ("lon", [1.0, 3.0])}, {"lon": [0, 5], "time": 0}).to_netcdf(tmp_path / "a.nc")
+    with pytest.raises(InputError, match=r"no dimension is the time.*x\(lon\)"):
+        read_series(tmp_path / "a.nc")
+
+
 def test_a_packed_field_with_land_bounds_and_one_depth(tmp_path):
     sst = np.where([True, False, True], VALUES, np.nan).T[None]
     xr.Dataset(

@@ -70,6 +70,8 @@ LONG = [
     " YR MON  x\n" + rows("{t.year} {t.month:3} {x:6}"),
     "Month,Year,x\n" + rows("{t:%B},{t.year},{x}"),
     "year,month,decimal date,x\n" + rows("{t.year},{t.month},{y},{x}"),
+    "Year Month x\n" + rows("{t.year:.3e} {t.month:.3e} {x}"),
+    "% Year, Month, x\n" + rows("{t.year} {t.month} {x}"),
     "rok;miesiac;x\n" + rows("{t.year};{t.month};{x}"),
     " SEAS YR x\n" + rows(" {s} {t.year} {x}"),
     "station,date,x,phase\n" + rows('"Darwin, NT",{t:%Y-%m},{x},El Nino'),
@@ -89,6 +91,9 @@ UNNAMED = [
     "1999 2001\n" + years("-7.00") + " -7\n 5N-5S, 170W-120W",
     "1999 2001\n" + years("9999") + "9999",
     years(""),
+    "1999\t2001\n" + years(separator="\t", cell="{}") + "-99.99\nnote",
+    "YEAR " + NAMES + "\n" + years().replace("2001", "2001**") + "** Preliminary",
+    "Time series of sea level\n" + rows("{t.year} {t.month} {y:.3f} {x}"),
     "SOI\n\nYEAR " + NAMES + "\n" + years("-999.9", cell="{:>6}"),
     "      " + NAMES.title() + "\n" + years(""),
     "Year " + SEASONS + "\n" + years("").replace("2001", "Year " + SEASONS + "\n2001"),
@@ -114,7 +119,7 @@ def test_a_single_unnamed_series_takes_the_name_of_its_file(read, text):
     "text",
     [
         "year,month,day,x\n" + rows("{t.year},{t.month},{t.day},{x}", DAYS),
-        "YEAR,DOY,x\n" + rows("{t.year},{t.dayofyear},{x}", DAYS),
+        "YEAR,DOY,x\n" + rows("{t.year},{t.day_of_year},{x}", DAYS),
         "a b c x\n" + rows("{t:%Y %m %d} {x}", DAYS),
         "a b c x\n" + rows("{t:%d %b %Y} {x}", DAYS),
         "date,x\n" + rows("{t:%m/%d/%Y} 12:00 AM,{x}", DAYS),
@@ -180,10 +185,21 @@ def test_tables_without_dates(read):
     assert read("0,1,2\n" + rows("{x},{x},{x}")).sizes["time"] == 30
 
 
+def test_rows_that_lack_values_keep_their_place(read):
+    series = read("a,b\n,1.5\n2.5,\nNA,NA\n1.1,1.2\n1.7,0.2\n,3.3\n")
+    np.testing.assert_array_equal(series["a"], [np.nan, 2.5, np.nan, 1.1, 1.7, np.nan])
+
+
+def test_months_in_any_order(read):
+    lines = [line.split() for line in ("YEAR " + NAMES + "\n" + years()).splitlines()]
+    check(read("\n".join(",".join(cells[::-1]) for cells in lines)), "nino")
+
+
 def test_names_stay_as_they_are(read):
     series = read("date,<b>x</b>,=1+1,a,ANOM,b,ANOM,b\n" + rows("{t}" + ",{x}" * 7))
     assert list(series)[:4] == ["<b>x</b>", "=1+1", "a", "a_ANOM"]
     assert len(series) == 7
+    assert list(read("Year Month Nino 3.4\n" + rows("{t:%Y %m} {x}"))) == ["Nino 3.4"]
 
 
 def test_a_gap_is_refused_or_filled(read):
@@ -193,7 +209,7 @@ def test_a_gap_is_refused_or_filled(read):
         read(text)
     months = pd.date_range("1997-02", "1997-07", freq="MS")
     check(read(text, gaps="split"), "x", months, [1, 2, np.nan, 3, np.nan, 5])
-    with pytest.raises(InputError, match="at line 5. In all .* the limit is"):
+    with pytest.raises(InputError, match=r"at line 5\. In all .* the limit is"):
         read("t,x\n0,1\n1,2\n2,2\n1e9,3\n", gaps="split")
 
 
@@ -210,6 +226,7 @@ def test_a_gap_is_refused_or_filled(read):
         ("year,month,x\n2000,1,1\n2000,13,2\n", "2000-13 at line 3 is not a date"),
         ("date,x\n2000-01,1.2x\n2000-02,2\n2000-03,3\n", "'1.2x' at line 2"),
         ("date,x\n2000-01,1\n2000-02,2\n2000-03,oops\n", "'oops' at line 4"),
+        ("t,x,y\n0,1,(1.5)\n1,2,(2.5)\n2,1,0.5\n", r"'\(1.5\)' at line 2"),
         ("x\n1\n2\noops\n3\n", "line 4"),
         ("date,x\n2000-01,1,5\n2000-02,2,5\n", "8.5, not 8,5"),
         ("date;x\n2000-01;1,250\n2000-02;2,500\n", "'1,250' at line 2"),
