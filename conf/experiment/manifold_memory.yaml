@@ -6,5 +6,5 @@ defaults:
   - override /model: manifold
 name: manifold_memory
 memory:  # the options of model=multilayer
-  quadratic: false
+  quadratic: true
   levels: null

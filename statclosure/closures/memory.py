@@ -19,66 +19,82 @@ from statclosure.errors import DivergenceError
 from statclosure.solvers.integration import as_generator, integrate
 from statclosure.solvers.stepping import between_steps
 
+Runs = Float[Tensor, "member time site"]
+
 
 class MemoryClosure(FreeRunningClosure):
     """x' = Φ(x) + r, where Φ is the manifold closure's flow of its resolved modes over an interval.
 
-    The residual r follows a multilayer model of x and r together. Make one with `fitted`.
+    The full state is the manifold's plus a departure e, along a few patterns. One multilayer model
+    of x, r and e gives the next r and e. Make one with `fitted`.
     """
 
     family = "manifold_memory"
 
-    def __init__(self, manifold: dict[str, Any], memory: dict[str, Any]) -> None:
+    patterns: Float[Tensor, "departure site"]
+
+    def __init__(self, manifold: dict[str, Any], memory: dict[str, Any], departures: int) -> None:
         super().__init__(manifold["system"])
-        self.save_hyperparameters({"manifold": manifold, "memory": memory}, logger=False)
+        options = {"manifold": manifold, "memory": memory, "departures": departures}
+        self.save_hyperparameters(options, logger=False)
         self.manifold, self.memory = ManifoldClosure(**manifold), MultilayerClosure(**memory)
+        self.register_buffer("patterns", self.starts.new_zeros(departures, self.system.size))
 
     @classmethod
     def fitted(cls, manifold: ManifoldClosure, runs: xr.Dataset, **options: Any) -> Self:
         """From a fitted manifold closure and true runs. `options` are a multilayer model's."""
         runs = runs_of(runs, manifold.system.size, manifold.system.variables)
-        system, time = manifold.reduced(), runs["time"].values
-        resolved = system.reduce(torch.tensor(runs["state"].values))
-        flowed = integrate(system.without_noise(), resolved[:, :-1], time[:2], **manifold.solver)
-        joint = torch.cat([resolved[:, 1:], resolved[:, 1:] - flowed[..., -1, :]], dim=-1)
-        names = [f"{kind}{n + 1}" for kind in ("mode", "residual") for n in range(system.size)]
-        coordinates = {"time": (time[1] - time[0]) * np.arange(len(time) - 1), "variable": names}
-        data = SeriesData(xr.DataArray(joint.cpu().numpy(), coordinates, runs["state"].dims))
+        states, interval = torch.tensor(runs["state"].values), float(runs["time"].diff("time")[0])
+        resolved = manifold.reduced().reduce(states)
+        departures = (states - manifold.lift(resolved).cpu()).flatten(0, 1)
+        variances, directions = torch.linalg.eigh(departures.T @ departures)
+        patterns = directions.T[variances > 1e-6 * variances[-1]][-2 * resolved.shape[-1] :]
+        joint = _joint(manifold, patterns, states, interval).cpu().numpy()
+        names = [f"z{n}" for n in range(joint.shape[-1])]
+        coordinates = {"time": interval * np.arange(joint.shape[1]), "variable": names}
+        data = SeriesData(xr.DataArray(joint, coordinates, runs["state"].dims))
         memory = MultilayerClosure.from_data(data, **options)
         fit(memory, data, enable_progress_bar=False)
-        model = cls(dict(manifold.hparams), dict(memory.hparams))
+        model = cls(dict(manifold.hparams), dict(memory.hparams), len(patterns))
         model.manifold.load_state_dict(manifold.state_dict())
         model.memory.load_state_dict(memory.state_dict())
         model.starts.copy_(manifold.starts)
+        model.patterns.copy_(patterns)
         return model.eval()
 
     @property
     def interval(self) -> float:
         return self.memory.interval
 
-    def forward(
-        self, start: Float[Tensor, "member site"], time: Any, *, seed: int = 0
-    ) -> Float[Tensor, "member time site"]:
-        """Solve from the resolved part of `start`, with a past that the manifold alone gives."""
+    def forward(self, start: Float[Tensor, "member site"], time: Any, *, seed: int = 0) -> Runs:
+        """Solve from full states. The full system takes the first intervals, to give a past."""
         system, memory, time = self.manifold.reduced().without_noise(), self.memory, as_times(time)
         generator, steps = as_generator(seed, self.device), (time - time[0]) / self.interval
+        clock = time[0] + self.interval * np.arange(max(np.ceil(steps[-1]) + 1, memory.levels + 3))
+        known, step = clock[: memory.levels + 2], min(self.manifold.step, self.system.usual_scales.step)
+        first = integrate(self.system, start.to(self.starts), known, step, seed=generator)
+        path = list(_joint(self.manifold, self.patterns, first, self.interval).unbind(1))
         mean, scale = (each.to(self.starts) for each in memory.scaling)
-        path = [system.reduce(start)]
-        past = path[0].new_zeros(len(start), 0, 2 * system.size)
-        for step in range(max(1, int(np.ceil(steps[-1] - 1e-6)))):
-            clock = time[0] + self.interval * np.array([step, step + 1])
-            flowed = integrate(system, path[-1], clock, **self.manifold.solver)[:, -1]
-            residual = torch.zeros_like(flowed)
-            if past.shape[1] > memory.levels:
-                try:
-                    drawn = memory(past, 1, seed=generator)[:, 0]
-                except DivergenceError as error:
-                    members = str(error).partition(":")[0]
-                    raise DivergenceError(
-                        f"{members} at t={clock[1]:g}, through their memory."
-                    ) from error
-                residual = (mean + scale * drawn)[:, system.size :]
-            path.append(flowed + residual)
-            latest = (torch.cat([path[-1], residual], dim=-1) - mean) / scale
-            past = torch.cat([past, latest[:, None]], dim=1)[:, -memory.levels - 1 :]
-        return self.manifold.lift(between_steps(torch.stack(path, dim=1), steps))
+        for index in range(len(known), len(clock)):
+            past = (torch.stack(path[-memory.levels - 1 :], dim=1) - mean) / scale
+            try:
+                left_out = (mean + scale * memory(past, 1, seed=generator)[:, 0])[:, system.size :]
+            except DivergenceError as error:
+                members = str(error).partition(":")[0]
+                raise DivergenceError(f"{members} at t={clock[index]:g}, by their memory.") from error
+            resolved, span = path[-1][:, : system.size], clock[index - 1 : index + 1]
+            flowed = integrate(system, resolved, span, **self.manifold.solver)[:, -1]
+            path.append(torch.cat([flowed + left_out[:, : system.size], left_out], dim=-1))
+        joint = torch.stack(path, dim=1)
+        states = self.manifold.lift(joint[..., : system.size])
+        states = states + joint[..., 2 * system.size :] @ self.patterns
+        return between_steps(torch.cat([first[:, :1], states], dim=1), steps)
+
+
+def _joint(manifold: ManifoldClosure, patterns: Tensor, states: Runs, interval: float) -> Tensor:
+    """x, r and e at all times but the first."""
+    system = manifold.reduced().without_noise()
+    resolved = system.reduce(states)
+    flowed = integrate(system, resolved[:, :-1], [0, interval], **manifold.solver)[..., -1, :]
+    departures = (states.to(resolved) - manifold.lift(resolved))[:, 1:] @ patterns.to(resolved).T
+    return torch.cat([resolved[:, 1:], resolved[:, 1:] - flowed, departures], dim=-1)

@@ -13,6 +13,8 @@ from statclosure.files import PathLike, existing_file, replacing
 _ENGINES = {b"\x89HDF": "h5netcdf", b"CDF\x01": "scipy", b"CDF\x02": "scipy", b"CDF\x05": None}
 # The netCDF library leaves this in cells that were never written, and sets no attribute to say so.
 _DEFAULT_FILL = 9.969e36
+# A name in netCDF cannot hold "/", so this stands for it.
+_SLASH = "\N{DIVISION SLASH}"
 
 
 def is_netcdf(path: Path) -> bool:
@@ -43,12 +45,13 @@ def read_netcdf(path: PathLike) -> xr.Dataset:
             dataset[name] = (variable.dims, np.char.decode(variable.values, "utf-8", "replace"))
         elif variable.dtype.kind == "f" and (abs(variable) >= _DEFAULT_FILL).any():
             dataset[name] = variable.where(abs(variable) < _DEFAULT_FILL)
-    return dataset
+    return dataset.rename({name: str(name).replace(_SLASH, "/") for name in dataset.data_vars})
 
 
 def write_netcdf(dataset: xr.Dataset, path: PathLike) -> None:
+    names = {name: str(name).replace("/", _SLASH) for name in dataset.data_vars}
     with replacing(path) as partial:
-        dataset.drop_encoding().to_netcdf(partial, engine="h5netcdf")
+        dataset.rename(names).drop_encoding().to_netcdf(partial, engine="h5netcdf")
 
 
 def _signature(path: Path) -> bytes:

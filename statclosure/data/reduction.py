@@ -83,6 +83,8 @@ class Reduction:
         eofs: int,
         common_scale: bool,
     ) -> Self:
+        if "lead" in records[0] or "variable" in records[0]:
+            raise InputError("The names lead and variable are those of results: rename that series.")
         seasons = np.concatenate([cadence.year_fraction(x["time"].values) for x in records])
         waves = seasonal_waves(torch.from_numpy(seasons), harmonics)
         variables = [Variable.fit([x[name] for x in records], waves, eofs) for name in records[0]]
@@ -137,7 +139,7 @@ class Reduction:
         for each, part in self.split(components):
             normal = each.cycle[0] if seasons is None else each.normal(seasons)
             parts.append(
-                part if each.grid.dims else part * each.patterns.to(part) + normal.to(part)
+                part if each.grid.dims else part * each.patterns[0].to(part) + normal.to(part)
             )
         return torch.cat(parts, dim=-1)
 

@@ -104,12 +104,11 @@ def _attractors(runs: Runs) -> Picture:
     return Picture("Attractor", "One run of each, projected on the first two variables.", figure)
 
 
-def statistics(runs: Runs, climate: Climate) -> Picture:
+def statistics(runs: Runs, climate: Climate, shown: Sequence[int] = ()) -> Picture:
     truth = runs["truth"]
     size, interval = climate.truth.shape[-1], float(truth["time"][1] - truth["time"][0])
-    shown = np.unique(
-        np.linspace(min(1, size - _MOST_VARIABLES), size - 1, _MOST_VARIABLES).round().clip(0)
-    ).astype(int)
+    spaced = np.linspace(min(1, size - _MOST_VARIABLES), size - 1, _MOST_VARIABLES).round().clip(0)
+    shown = np.unique(shown or spaced).astype(int)[:_MOST_VARIABLES].tolist()
     names = ["any site"] if climate.homogeneous else truth["variable"].values[shown]
     figure, grid = panels(len(shown), 3, height=2.2 * len(shown) + 0.8)
     for (name, run), style in zip(runs.items(), STYLES, strict=False):

@@ -60,7 +60,10 @@ def assess_multilayer(model: MultilayerClosure, reference: Any, occasion: Occasi
             true = Climate(runs["truth"]["state"].values, lags=min(_MOST_LAGS, length // 10))
             errors = climate.errors_of(runs, true)
             metrics |= errors["closure"] | {"std": climate.spreads(runs)}
-            sections += [climate.statistics(runs, true), climate.error_table(errors)]
+            sections += [
+                climate.statistics(runs, true, range(model.layers.size)),
+                climate.error_table(errors),
+            ]
     except DivergenceError as error:
         metrics["free_run"] = f"A long free run blew up. {error}"
         notes.append(metrics["free_run"])

@@ -1,12 +1,14 @@
 """Empirical model reduction, with one pass over the record for each level."""
 
+from typing import Any
+
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
 from statclosure.closures.multilayer.constraints import constrained
 from statclosure.closures.multilayer.layers import Layers
-from statclosure.closures.multilayer.regression import BlockSums, Fit
+from statclosure.closures.multilayer.regression import BlockSums, Fit, as_ridges
 from statclosure.closures.multilayer.terms import CROSS, SEASONAL
 from statclosure.data.record_data import Stretch
 
@@ -27,11 +29,11 @@ class LevelFitter:
         *,
         levels: int | None,
         most_levels: int,
-        ridge: float | None,
+        ridge: Any,
         constraints: str,
     ) -> None:
         self.layers, self.levels, self.most_levels = layers, levels, most_levels
-        self.ridge, self.constraints, self.is_done = ridge, constraints, False
+        self.ridge, self.constraints, self.is_done = as_ridges(ridge), constraints, False
         self.determinations: list[Float[Tensor, " variable"]] = []  # R² of each residual
         self._sums = BlockSums(layers.terms.count, layers.size)
         self._last: Fit | None = None

@@ -1,7 +1,7 @@
 """The multilayer model as a LightningModule."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -16,7 +16,8 @@ from statclosure.closures.multilayer.constraints import CONSTRAINTS
 from statclosure.closures.multilayer.ensembles import Ensembles
 from statclosure.closures.multilayer.fitting import LevelFitter
 from statclosure.closures.multilayer.layers import Layers, Values
-from statclosure.closures.multilayer.terms import MainTerms
+from statclosure.closures.multilayer.regression import as_ridges
+from statclosure.closures.multilayer.terms import GROUPS, MainTerms
 from statclosure.data.record_data import MOST_LEVELS, SeriesData, Stretch
 from statclosure.data.records import latest
 from statclosure.data.reduction import Reduction
@@ -34,7 +35,8 @@ class MultilayerClosure(Closure):
             as [equation, factor, factor].
         levels: the number of hidden levels; by default they are added until the noise is white.
         harmonics: of the year, in the linear coefficients; by default one, for ten years of data.
-        ridge: relative to each predictor's sum of squares; by default from cross-validation.
+        ridge: relative to each predictor's sum of squares: one number, or numbers for any of
+            cross, seasonal, seasonal_cross and product. The rest come from cross-validation.
         leading: variables whose links to the others are penalised less.
         constraints: "none", "energy" for products that conserve it, or "dissipative" as well.
         floor: the least value that any variable may take.
@@ -57,7 +59,7 @@ class MultilayerClosure(Closure):
         quadratic: bool | Sequence[Sequence[str]] = False,
         levels: int | None = None,
         harmonics: int = 0,
-        ridge: float | None = None,
+        ridge: float | Mapping[str, float] | None = None,
         leading: Sequence[str] = (),
         constraints: str = "none",
         floor: float | None = None,
@@ -67,10 +69,12 @@ class MultilayerClosure(Closure):
         self.reduction, self.automatic_optimization = Reduction.from_description(reduction), False
         levels = None if levels is None else as_count(levels, "levels", minimum=0)
         harmonics = as_count(harmonics, "harmonics", minimum=0)
-        ridge, floor = _optional_number(ridge, "ridge"), _optional_number(floor, "floor")
+        ridges = as_ridges(ridge)
+        if floor is not None and as_numbers(floor, "floor").ndim:
+            raise InputError(f"floor must be one number, not {floor!r}.")
         terms = MainTerms(self.reduction.components, harmonics, quadratic, leading)
-        if (levels or 0) > MOST_LEVELS or (ridge or 0) < 0:
-            raise InputError(f"levels may be up to {MOST_LEVELS}, and ridge may not be negative.")
+        if (levels or 0) > MOST_LEVELS:
+            raise InputError(f"levels may be up to {MOST_LEVELS}, not {levels}.")
         if constraints != "none" and not isinstance(quadratic, bool):
             raise InputError("Constraints need all quadratic terms or none, not chosen ones.")
         if floor is not None and any(each.grid.dims for each in self.reduction.variables):
@@ -79,10 +83,10 @@ class MultilayerClosure(Closure):
             "quadratic": quadratic if isinstance(quadratic, bool) else [list(x) for x in quadratic],
             "levels": levels,
             "harmonics": harmonics,
-            "ridge": ridge,
+            "ridge": {name: ridges.get(group) for name, group in GROUPS.items()},
             "leading": list(leading),
             "constraints": constraints,
-            "floor": floor,
+            "floor": None if floor is None else float(floor),
         }
         self.save_hyperparameters(
             {"reduction": reduction, "training": training} | options, logger=False
@@ -273,9 +277,3 @@ class MultilayerClosure(Closure):
                 ExtrapolationWarning,
                 stacklevel=4,
             )
-
-
-def _optional_number(value: Any, name: str) -> float | None:
-    if value is not None and as_numbers(value, name).ndim:
-        raise InputError(f"{name} must be one number, not {value!r}.")
-    return None if value is None else float(value)

@@ -1,13 +1,16 @@
 """Ridge regression from sums over blocks of a record, which are left out in turn."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from statclosure.closures.multilayer.terms import FREE, LEFT_OUT
+from statclosure.checks import as_numbers, require_choice
+from statclosure.closures.multilayer.terms import FREE, GROUPS, LEFT_OUT
 from statclosure.data.record_data import FOLDS
+from statclosure.errors import InputError
 
 # Ridges are relative to each predictor's own sum of squares. The least only keeps solves regular.
 _LEAST_RIDGE, _RIDGES = 1e-13, (0.0, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 100.0)
@@ -15,6 +18,17 @@ _LEAST_RIDGE, _RIDGES = 1e-13, (0.0, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0,
 _AMPLE = 2000
 
 Coefficients = Float[Tensor, "*batch equation predictor"]
+Ridges = dict[int, float]  # by group
+
+
+def as_ridges(ridge: Any) -> Ridges:
+    """From nothing, one number for all groups, or numbers by the names of some."""
+    named = ridge if isinstance(ridge, Mapping) else dict.fromkeys(GROUPS, ridge)
+    for name, value in named.items():
+        require_choice(name, GROUPS, "group of ridge")
+        if value is not None and ((number := as_numbers(value, "ridge")).ndim or number < 0):
+            raise InputError(f"A ridge must be a number of at least 0, not {value!r}.")
+    return {GROUPS[name]: float(value) for name, value in named.items() if value is not None}
 
 
 class Fit(NamedTuple):
@@ -46,19 +60,19 @@ class BlockSums:
             products[..., count:, count:],
         )
 
-    def penalties(self, groups: Int[Tensor, "equation predictor"], ridge: float | None) -> Tensor:
-        """For each coefficient: `ridge`, or the one that predicts the left-out blocks best."""
-        present = [group for group in groups.unique().tolist() if group > FREE]
-        if ridge is not None or self.samples > _AMPLE * self.predictors:
-            return _spread(groups, dict.fromkeys(present, ridge or 0.0))
+    def penalties(self, groups: Int[Tensor, "equation predictor"], given: Ridges) -> Tensor:
+        """For each coefficient: its group's ridge, or what predicts the left-out blocks best."""
+        free = [group for group in groups.unique().tolist() if group > FREE and group not in given]
+        if self.samples > _AMPLE * self.predictors:
+            return _spread(groups, given)
 
-        def error(ridges: dict[int, float]) -> float:
+        def error(ridges: Ridges) -> float:
             return float(
                 self._held_out_squares(_spread(groups, ridges)).clamp_min(1e-300).log().sum()
             )
 
-        ridges = dict.fromkeys(present, 0.1)
-        for group in 2 * present:
+        ridges = given | dict.fromkeys(free, 0.1)
+        for group in 2 * free:
             ridges = min((ridges | {group: each} for each in _RIDGES), key=error)
         return _spread(groups, ridges)
 
@@ -90,7 +104,7 @@ class BlockSums:
         return weights @ products @ weights.T
 
 
-def _spread(groups: Tensor, ridges: dict[int, float]) -> Tensor:
+def _spread(groups: Tensor, ridges: Ridges) -> Tensor:
     penalties = torch.zeros(groups.shape, dtype=torch.float64)
     for group, ridge in (ridges | {LEFT_OUT: torch.inf}).items():
         penalties[groups == group] = ridge

@@ -13,6 +13,12 @@ from statclosure.errors import InputError
 MOST_TERMS = 1000
 # The groups of coefficients. Cross-validation gives each of the last four its own ridge.
 LEFT_OUT, FREE, CROSS, SEASONAL, SEASONAL_CROSS, PRODUCT = range(-2, 4)
+GROUPS = {
+    "cross": CROSS,
+    "seasonal": SEASONAL,
+    "seasonal_cross": SEASONAL_CROSS,
+    "product": PRODUCT,
+}
 
 
 class MainTerms(nn.Module):
