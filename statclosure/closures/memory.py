@@ -41,7 +41,9 @@ class MemoryClosure(FreeRunningClosure):
         self.register_buffer("patterns", self.starts.new_zeros(departures, self.system.size))
 
     @classmethod
-    def fitted(cls, manifold: ManifoldClosure, runs: xr.Dataset, **options: Any) -> Self:
+    def fitted(
+        cls, manifold: ManifoldClosure, runs: xr.Dataset, *, quadratic: Any = True, **options: Any
+    ) -> Self:
         """From a fitted manifold closure and true runs. `options` are a multilayer model's."""
         runs = runs_of(runs, manifold.system.size, manifold.system.variables)
         states, interval = torch.tensor(runs["state"].values), float(runs["time"].diff("time")[0])
@@ -53,7 +55,7 @@ class MemoryClosure(FreeRunningClosure):
         names = [f"z{n}" for n in range(joint.shape[-1])]
         coordinates = {"time": interval * np.arange(joint.shape[1]), "variable": names}
         data = SeriesData(xr.DataArray(joint, coordinates, runs["state"].dims))
-        memory = MultilayerClosure.from_data(data, **options)
+        memory = MultilayerClosure.from_data(data, quadratic=quadratic, **options)
         fit(memory, data, enable_progress_bar=False)
         model = cls(dict(manifold.hparams), dict(memory.hparams), len(patterns))
         model.manifold.load_state_dict(manifold.state_dict())
@@ -71,7 +73,10 @@ class MemoryClosure(FreeRunningClosure):
         system, memory, time = self.manifold.reduced().without_noise(), self.memory, as_times(time)
         generator, steps = as_generator(seed, self.device), (time - time[0]) / self.interval
         clock = time[0] + self.interval * np.arange(max(np.ceil(steps[-1]) + 1, memory.levels + 3))
-        known, step = clock[: memory.levels + 2], min(self.manifold.step, self.system.usual_scales.step)
+        known, step = (
+            clock[: memory.levels + 2],
+            min(self.manifold.step, self.system.usual_scales.step),
+        )
         first = integrate(self.system, start.to(self.starts), known, step, seed=generator)
         path = list(_joint(self.manifold, self.patterns, first, self.interval).unbind(1))
         mean, scale = (each.to(self.starts) for each in memory.scaling)
@@ -81,7 +86,9 @@ class MemoryClosure(FreeRunningClosure):
                 left_out = (mean + scale * memory(past, 1, seed=generator)[:, 0])[:, system.size :]
             except DivergenceError as error:
                 members = str(error).partition(":")[0]
-                raise DivergenceError(f"{members} at t={clock[index]:g}, by their memory.") from error
+                raise DivergenceError(
+                    f"{members} at t={clock[index]:g}, by their memory."
+                ) from error
             resolved, span = path[-1][:, : system.size], clock[index - 1 : index + 1]
             flowed = integrate(system, resolved, span, **self.manifold.solver)[:, -1]
             path.append(torch.cat([flowed + left_out[:, : system.size], left_out], dim=-1))

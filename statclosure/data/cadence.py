@@ -151,10 +151,10 @@ def up_to(time: Any, end: Any) -> np.ndarray:
     time, written = _as_time(time), str(np.asarray(end)[()]).strip()
     if not _is_dated(time):
         try:
-            last = as_numbers(float(written), "end")
+            last = float(as_numbers(float(written), "end"))
         except ValueError:
             raise InputError(f"end must be a number, as the times are, not {end!r}.") from None
-        spacing = abs(np.diff(time)).min() if len(time) > 1 else 0
+        spacing = float(abs(np.diff(time)).min()) if len(time) > 1 else 0.0
         return time <= last + min(1e-6 * abs(last), _JITTER * spacing)  # float32 rounds upwards too
     if not (found := _END.fullmatch(written.removesuffix(".0"))):
         raise InputError(f"end must be a date such as 2009, 2009-12 or 2009-12-31, not {end!r}.")

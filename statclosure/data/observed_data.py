@@ -52,4 +52,4 @@ class ObservedData(SeriesData):
             as_run(states[:, 1:], time, system), variables and [str(each) for each in variables]
         )
         super().__init__(runs[:members])
-        self.name, self.test = system.name, runs[members:]
+        self.system, self.name, self.test = system, system.name, runs[members:]

@@ -17,7 +17,7 @@ def test_help_does_not_import_torch():
     )
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    assert "Experiments for train: l96_homogeneous" in done.stdout
+    assert "l96_homogeneous, l96_inhomogeneous" in done.stdout
 
 
 def test_a_refusal_is_one_line_and_exit_status_one():
@@ -47,12 +47,14 @@ def test_every_config_composes_and_builds(group, choice):
 
     command = "analyze" if group == "analysis" else "train"
     general = ["experiment=response"] if group in ("data", "model") else []
+    general = ["experiment=series"] if choice == "series" else general
     settings = config.compose(command, [*general, f"{group}={choice}"])
     if command == "analyze":
         assert settings.analysis.name == choice
     elif choice == "own" or "path" in settings.data:  # These wait for the user's file.
         with pytest.raises(InputError, match=r"Give `linear`|data\.path="):
-            config.build(settings, "data", config.build(settings, "system"))
+            system = [config.build(settings, "system")] if "system" in settings else []
+            config.build(settings, "data", *system)
     else:
         system = config.build(settings, "system")
         assert config.build(settings, "data", system).system is system

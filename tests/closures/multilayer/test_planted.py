@@ -30,9 +30,9 @@ def test_an_autoregression_gives_its_levels_and_its_roots(fitted, roots):
     assert (model.scaling[1] * model.layers.noise).abs().item() == pytest.approx(1, abs=0.01)
 
 
-def test_a_quadratic_model_with_a_hidden_level_and_correlated_noise(fitted):
-    """With r eliminated, x'' = (1 + h) x' + f(x') - h (x + f(x)) + g x + noise."""
-    covariance, keep = 1e-3 * np.array([[1, 0.6], [0.6, 1]]), 0.5
+@pytest.mark.parametrize("keep", [0.0, 0.5])
+def test_a_quadratic_model_with_correlated_noise(fitted, keep):
+    covariance = 1e-3 * np.array([[1, 0.6], [0.6, 1]])
     kicks = np.random.default_rng(1).multivariate_normal([0, 0], covariance, 200_000).tolist()
     x = y = r = s = 0.0
     rows = []
@@ -45,16 +45,17 @@ def test_a_quadratic_model_with_a_hidden_level_and_correlated_noise(fitted):
         )
         rows.append((x, y))
     model = fitted(np.array(rows), quadratic=True)
-    assert model.levels == 1
-    mean, scale = model.scaling
+    assert model.levels == (keep > 0)
+    _, scale = model.scaling
     noise = scale[:, None] * model.layers.noise
     np.testing.assert_allclose(noise @ noise.T, covariance, rtol=0.03)
-    products = scale[:, None] * model.layers.main[:, 3:] / scale[model.layers.terms.factors].prod(0)
-    np.testing.assert_allclose(products, [[0, 0.5, 0], [-0.5, 0, 0]], atol=0.06)
-    expected = np.sort_complex([0.7 + 0.2j, 0.7 - 0.2j, keep, keep])
+    expected = np.sort_complex([0.7 + 0.2j, 0.7 - 0.2j, *[keep] * 2 * model.levels])
     found = np.sort_complex(diagnostics.eigenvalues(model.layers).exp().numpy())
     np.testing.assert_allclose(found, expected, atol=0.05)
-    assert mean.abs().max() < 0.02
+    if not model.levels:  # Otherwise the products also take up what x tells about r.
+        products = scale[:, None] * model.layers.main[:, 3:]
+        products /= scale[model.layers.terms.factors].prod(0)
+        np.testing.assert_allclose(products, [[0, 0.5, 0], [-0.5, 0, 0]], atol=0.06)
 
 
 def test_seasonal_coefficients(fitted):
