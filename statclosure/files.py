@@ -18,6 +18,11 @@ def existing_file(path: PathLike) -> Path:
     return path
 
 
+def cache_folder(chosen: PathLike | None = None) -> Path:
+    usual = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "statclosure"
+    return Path(chosen or os.environ.get("STATCLOSURE_CACHE") or usual).expanduser()
+
+
 @contextmanager
 def naming(path: PathLike) -> Iterator[None]:
     """Put the file's name in front of any InputError raised inside."""

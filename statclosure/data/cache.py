@@ -2,18 +2,16 @@
 
 import hashlib
 import json
-import os
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
 from statclosure.data.netcdf import read_netcdf, write_netcdf
 from statclosure.errors import InputError
-from statclosure.files import PathLike
+from statclosure.files import PathLike, cache_folder
 
 # Raise this when the same settings come to give other data.
 _GENERATION = 1
@@ -24,7 +22,7 @@ def cached(
 ) -> xr.Dataset:
     """The dataset for these settings; it is made if it is absent or damaged."""
     text = json.dumps([_GENERATION, settings], sort_keys=True)
-    path = _folder(folder) / f"{hashlib.sha256(text.encode()).hexdigest()[:20]}.nc"
+    path = cache_folder(folder) / f"{hashlib.sha256(text.encode()).hexdigest()[:20]}.nc"
     with suppress(InputError, OSError):
         return read_netcdf(path)
     dataset = make()
@@ -33,8 +31,3 @@ def cached(
     except OSError as error:
         warnings.warn(f"The simulated data could not be cached: {error}", stacklevel=2)
     return dataset
-
-
-def _folder(chosen: PathLike | None) -> Path:
-    usual = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "statclosure"
-    return Path(chosen or os.environ.get("STATCLOSURE_CACHE") or usual).expanduser()

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -23,10 +23,6 @@ from statclosure.systems.spectral import SpectralSystem
 METHODS = ("rk4", "euler", *exponential.METHODS)
 Stepper = Callable[..., tuple[State, Tensor]]
 
-# Compiling a term takes about a millisecond, in which torch takes it through 1e5 member steps.
-_QUICKLY_COMPILED_TERMS = 2000
-_WORTH_COMPILING = 1e5
-
 
 def stream(
     system: QuadraticSystem,
@@ -42,13 +38,11 @@ def stream(
 ) -> Iterator[Float[Tensor, "*batch time state"]]:
     """Yield the states at `time`, a few times at once, and keep none of them."""
     require_choice(backend, ("auto", "torch", "compiled"), "backend")
-    terms = len(system.linear_weight) + len(system.quadratic_weight)
-    member_steps = state[..., 0].numel() * (time[-1] - time[0]) / step
-    if backend == "auto" and terms > _QUICKLY_COMPILED_TERMS and member_steps < _WORTH_COMPILING:
-        backend = "torch"
+    method = method or system.method
+    compiled = cache(partial(_compile, system, method, state.dtype))
     size = state.numel() if directions is None else 64 * system.size
     for moves in plan(system, state, time, step, generator, precision=precision, output_size=size):
-        advance = _choose_stepper(system, state, moves, method or system.method, backend)
+        advance = _choose_stepper(system, state, moves, method, backend) or compiled()
         following, outputs = advance(system, state, moves, directions)
         if not (all_finite(following) and all_finite(outputs)):
             raise _trace_divergence(advance, system, state, moves)
@@ -73,7 +67,8 @@ def stream_moments(
 
 def _choose_stepper(
     system: QuadraticSystem, state: State, moves: Moves, method: str, backend: str
-) -> Stepper:
+) -> Stepper | None:
+    """One in torch, or none where the compiled kernel applies."""
     inputs = (state, moves.forcing, moves.damping, *system.buffers(), *system.parameters())
     obstacles = {
         "a gradient is needed": torch.is_grad_enabled() and any(x.requires_grad for x in inputs),
@@ -82,7 +77,7 @@ def _choose_stepper(
         "members are driven differently": max(moves.forcing.ndim, moves.damping.ndim) > 3,
         "the method is not rk4 or euler": method in exponential.METHODS,
         "the system has its own tendency": type(system).tendency is not QuadraticSystem.tendency
-        and system.program is None,
+        and type(system).program is QuadraticSystem.program,
     }
     found = [reason for reason, holds in obstacles.items() if holds]
     if backend == "compiled" and found:
@@ -93,9 +88,13 @@ def _choose_stepper(
         return partial(exponential.advance, method)
     if backend == "torch" or found:
         return runge_kutta.advance if method == "rk4" else runge_kutta.advance_by_euler
-    from statclosure.solvers import kernel  # numba is slow to import
+    return None
 
-    return partial(kernel.advance, method)
+
+def _compile(system: QuadraticSystem, method: str, dtype: torch.dtype) -> Stepper:
+    from statclosure.solvers.kernel import Kernel  # numba is slow to import
+
+    return Kernel(system, method, dtype)
 
 
 @torch.no_grad()
@@ -122,5 +121,5 @@ def _trace_divergence(
     return divergence(
         survived.cpu().unsqueeze(-1) == failures,
         (moves.begins + moves.sizes)[failures.numpy()],
-        advice="If the equations are bounded, take a smaller step.",
+        advice=system.advice,
     )

@@ -1,4 +1,4 @@
-"""Equations beyond the quadratic form, as sums of products that the compiled kernel can follow."""
+"""Equations, quadratic or not, as sums of products that the compiled kernel can follow."""
 
 import torch
 from jaxtyping import Float, Int
@@ -10,14 +10,16 @@ Rows = Int[Tensor, " row"]
 
 
 class Program:
-    """Rows of numbers: 1, the state, the forcing with the noise, and then each from earlier ones.
+    """Rows of numbers: 1, the state, the forcing with the noise, the damping, and derived rows.
 
-    The last `size` rows are the rates.
+    Each of those is a sum of products of earlier rows. The last `size` rows are the rates.
     """
 
     def __init__(self, size: int) -> None:
-        self.size, self.length = size, 1 + 2 * size
-        self.one, self.state, self.forcing = torch.arange(self.length).split([1, size, size])
+        self.size, self.inputs, self.length = size, 1 + 3 * size, 1 + 3 * size
+        given = torch.arange(self.inputs).split([1, size, size, size])
+        self.one, self.state, self.forcing, self.damping = given
+        self.reciprocals: tuple[int, ...] = ()
         self._parts: list[Terms] = []
 
     @property
@@ -38,6 +40,24 @@ class Program:
         needed = merged.values() != 0
         self._parts.append(Terms(merged.indices()[:, needed], merged.values()[needed]))
         return torch.arange(self.length - count, self.length)
+
+    def invert(self, rows: Rows) -> Rows:
+        """Make derived rows their own reciprocals: not a number, unless they are positive."""
+        self.reciprocals += tuple(rows.tolist())
+        return rows
+
+    def add_rates(self, linear: Terms, quadratic: Terms) -> Rows:
+        """Those of a quadratic system."""
+        sites, ones = torch.arange(self.size), torch.ones(self.size, dtype=torch.float64)
+        (row, column), (rows, left, right) = linear.indices.cpu(), quadratic.indices.cpu()
+        indices = [
+            (sites, self.one.expand(self.size), self.forcing),
+            (sites, self.damping, self.state),
+            (row, self.one.expand(len(row)), self.state[column]),
+            (rows, self.state[left], self.state[right]),
+        ]
+        weights = torch.cat([ones, -ones, linear.weight.cpu(), quadratic.weight.cpu()])
+        return self.add(Terms(torch.cat([torch.stack(x) for x in indices], 1), weights), self.size)
 
     def add_forms(self, forms: Float[Tensor, "row left right"], left: Rows, right: Rows) -> Rows:
         row, first, second = forms.nonzero().T

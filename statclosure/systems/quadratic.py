@@ -41,6 +41,7 @@ class QuadraticSystem(nn.Module):
     method = "rk4"
     cell_size = 1.0  # the weight of a site in the norm of a state
     time_scales: TimeScales | None = None
+    advice = "If the equations are bounded, take a smaller step."  # when a run diverges
     # A system of operators, which has no terms to store, is saved as its name and arguments.
     recipe: tuple[str, tuple[Any, ...]] | None = None
 
@@ -103,9 +104,11 @@ class QuadraticSystem(nn.Module):
         return self.time_scales or TimeScales(interval=0.05, step=0.01, spin_up=20.0)
 
     @property
-    def program(self) -> Program | None:
-        """How the compiled kernel can follow a system that has its own `tendency`."""
-        return None
+    def program(self) -> Program:
+        """The equations for the compiled kernel. Whoever overrides `tendency` may override this."""
+        program = Program(self.size)
+        program.add_rates(self.linear_terms, self.quadratic_terms)
+        return program
 
     def random_states(
         self, count: int, generator: torch.Generator, dtype: torch.dtype = torch.float64

@@ -91,8 +91,10 @@ def test_the_kernel_handles_rings_longer_than_one_part():
 
 
 def test_the_kernel_is_chosen_unless_a_gradient_is_needed(monkeypatch):
-    calls, advance = [], kernel.advance
-    monkeypatch.setattr(kernel, "advance", lambda *given: calls.append(1) or advance(*given))
+    calls, advance = [], kernel.Kernel.__call__
+    monkeypatch.setattr(
+        kernel.Kernel, "__call__", lambda *given: calls.append(1) or advance(*given)
+    )
     start = normal(40)
     integrate(Lorenz96(), start, [0, 0.1])
     assert len(calls) == 1

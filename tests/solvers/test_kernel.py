@@ -1,0 +1,62 @@
+import pytest
+import torch
+
+from statclosure import integrate
+from statclosure.errors import DivergenceError
+from statclosure.solvers import kernel_stage
+from statclosure.systems import Lorenz96, QuadraticSystem, Triad
+from statclosure.systems.program import Program
+
+
+@pytest.fixture(params=[0, 3000], ids=["looped", "spelled out"])
+def either_way(request, monkeypatch):
+    monkeypatch.setattr(kernel_stage, "_MOST_SPELLED_OUT", request.param)
+
+
+class Hyperbola(QuadraticSystem):
+    """du/dt = -1 / u, whose solution √(u₀² - 2t) ends at t = u₀² / 2."""
+
+    def tendency(self, state, forcing, damping):
+        return -1 / state
+
+    @property
+    def program(self):
+        program = Program(1)
+        inverse = program.invert(program.add_products(program.one, program.state))
+        program.add_forms(-torch.ones(1, 1, 1), program.one, inverse)
+        return program
+
+
+@pytest.mark.parametrize("method", ["rk4", "euler"])
+@pytest.mark.parametrize("system", [Lorenz96(), Triad()], ids=["plain", "noisy"])
+def test_both_stages_agree_with_torch(either_way, system, method):
+    start = system.random_states(19, torch.Generator().manual_seed(0))
+    ours, theirs = (
+        integrate(system, start, [0, 0.033, 0.2], 0.01, method=method, backend=backend)
+        for backend in ("compiled", "torch")
+    )
+    torch.testing.assert_close(ours, theirs, rtol=1e-12, atol=1e-12)
+
+
+def test_a_reciprocal_is_followed_until_it_changes_sign(either_way):
+    system = Hyperbola(size=1)
+    assert integrate(system, [2.0], [0, 1.5], 0.01)[-1, 0] == pytest.approx(1, abs=1e-8)
+    with pytest.raises(DivergenceError, match=r"1 of 2 members diverged: member 1 at t=0\.5"):
+        integrate(system, [[2.0], [1.0]], [0, 1.5], 0.01)
+
+
+def test_compiled_code_is_cached_and_needs_no_cache(tmp_path, monkeypatch):
+    def run(folder):
+        monkeypatch.setenv("STATCLOSURE_CACHE", str(folder))
+        kernel_stage._spell_out.cache_clear()
+        return integrate(Lorenz96(), torch.arange(40.0), [0, 0.02], backend="compiled")
+
+    first = run(tmp_path)
+    written = {path: path.stat().st_ino for path in (tmp_path / "kernels").iterdir()}
+    assert written and torch.equal(run(tmp_path), first)
+    assert {path: path.stat().st_ino for path in written} == written
+    for path in written:
+        path.write_bytes(path.read_bytes()[:200])
+    assert torch.equal(run(tmp_path), first)
+    (tmp_path / "a file").touch()
+    assert torch.equal(run(tmp_path / "a file"), first)
