@@ -3,5 +3,5 @@ defaults:
   - analysis: inverse
 
 checkpoint: l96_homogeneous  # a model.ckpt, or the name of a bundled model
-input: null  # for inverse: a CSV with time and mean or energy, or response statistics
+input: null  # for resonances a series; for inverse a CSV with time and mean or energy
 out: null    # a folder; by default runs/NAME

@@ -7,12 +7,15 @@ from statclosure.errors import DivergenceError, ExtrapolationWarning, InputError
 
 if TYPE_CHECKING:
     from statclosure import systems
+    from statclosure.analysis.resonances import resonances
     from statclosure.closures.loading import load
     from statclosure.closures.manifold.model import ManifoldClosure
     from statclosure.closures.memory import MemoryClosure
     from statclosure.closures.multilayer.model import MultilayerClosure
     from statclosure.closures.response.history import HistoryClosure
     from statclosure.closures.response.model import ResponseClosure
+    from statclosure.closures.slow_fast.balance import BalanceManifold
+    from statclosure.closures.slow_fast.model import SlowFastClosure
     from statclosure.closures.training import fit
     from statclosure.data.designs import GridDesign, RandomDesign
     from statclosure.data.monte_carlo import monte_carlo
@@ -27,6 +30,7 @@ if TYPE_CHECKING:
     from statclosure.solvers.integration import integrate
 
 __all__ = [
+    "BalanceManifold",
     "DivergenceError",
     "ExtrapolationWarning",
     "GridDesign",
@@ -41,6 +45,7 @@ __all__ = [
     "ResponseData",
     "ResponseFiles",
     "SeriesData",
+    "SlowFastClosure",
     "StatclosureError",
     "TrajectoryData",
     "evaluate",
@@ -50,11 +55,13 @@ __all__ = [
     "monte_carlo",
     "read_series",
     "read_statistics",
+    "resonances",
     "systems",
 ]
 
 # Imported on first use, so that `statclosure --help` does not wait for torch.
 _HOMES = {
+    "BalanceManifold": "closures.slow_fast.balance",
     "GridDesign": "data.designs",
     "HistoryClosure": "closures.response.history",
     "ManifoldClosure": "closures.manifold.model",
@@ -66,6 +73,7 @@ _HOMES = {
     "ResponseData": "data.response_data",
     "ResponseFiles": "data.response_files",
     "SeriesData": "data.record_data",
+    "SlowFastClosure": "closures.slow_fast.model",
     "TrajectoryData": "data.trajectory_data",
     "evaluate": "report.assessment",
     "fit": "closures.training",
@@ -74,6 +82,7 @@ _HOMES = {
     "monte_carlo": "data.monte_carlo",
     "read_series": "data.series",
     "read_statistics": "data.statistics",
+    "resonances": "analysis.resonances",
 }
 
 

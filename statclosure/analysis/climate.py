@@ -43,6 +43,18 @@ def energy_spectrum(fields: Array) -> Array:
     return power
 
 
+def sojourns(runs: Array, threshold: float) -> Array:
+    """For one variable of shape (member, time), the samples between its switches of sides.
+
+    It switches when it passes +threshold after -threshold, or the other way round.
+    """
+    lengths = []
+    for run in runs:
+        (beyond,) = np.nonzero(abs(run) > threshold)
+        lengths.append(np.diff(beyond[1:][np.diff(run[beyond] > 0)]))
+    return np.concatenate(lengths)
+
+
 def norms(runs: Array) -> Array:
     return np.sqrt(np.einsum("...i,...i", runs, runs))
 

@@ -1,17 +1,23 @@
 """`statclosure analyze`."""
 
+from functools import partial
 from pathlib import Path
 
 from omegaconf import DictConfig
 
+from statclosure.analysis.resonances import resonances, standardised
 from statclosure.cli import config
 from statclosure.cli.evaluate import announce
 from statclosure.cli.outputs import first_free, require_no_results, write_metrics
 from statclosure.closures.loading import load_response
+from statclosure.data.record_data import SeriesData
 from statclosure.data.results import write_result
 from statclosure.data.scenario_files import read_response
 from statclosure.errors import InputError
+from statclosure.files import naming
 from statclosure.report.inverse import inverse_report
+from statclosure.report.page import Occasion
+from statclosure.report.resonances import assess_resonances
 
 
 def run(settings: DictConfig) -> None:
@@ -41,4 +47,27 @@ def _inverse(settings: DictConfig, folder: Path) -> None:
     announce(report, folder)
 
 
-_ANALYSES = {"inverse": _inverse}
+def _resonances(settings: DictConfig, folder: Path) -> None:
+    if not settings.input:
+        raise InputError("The resonances analysis needs input=FILE: a series.")
+    options = config.as_plain(settings.analysis)
+    reading = {name: options[name] for name in ("variables", "gaps", "cycle", "eofs")}
+    data = SeriesData(settings.input, **reading)
+    reduction, (interval, unit) = data.reduction(), data.cadence.natural_step
+    records = standardised([reduction.encode(each).numpy() for each in data.training])
+    find = partial(
+        resonances, records, interval, **{k: options[k] for k in ("lag", "delay", "seed")}
+    )
+    with naming(settings.input):
+        finest = find(cells=options["cells"])
+        partitions = [finest, *(find(cells=max(2, len(finest.centres) // n)) for n in (2, 4))]
+    occasion = Occasion(f"Resonances of {data.name}", settings=config.as_yaml(settings))
+    metrics, report = assess_resonances(
+        partitions, max(records, key=len), reduction.components, unit, occasion
+    )
+    report.write(folder / "report.html")
+    write_metrics(metrics, folder)
+    announce(report, folder)
+
+
+_ANALYSES = {"inverse": _inverse, "resonances": _resonances}

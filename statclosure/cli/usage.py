@@ -31,9 +31,12 @@ COMMANDS = {
         ("evaluate checkpoint=l96_homogeneous reference=l96_nt1_peri_F8df1.mat out=runs/periodic",),
     ),
     "analyze": (
-        "Run an analysis. inverse: find the forcing that gives a response.",
+        "Find the forcing behind a response, the resonances of a series, or bifurcations.",
         "analyze analysis=NAME [input=FILE] [out=DIR] [KEY=VALUE ...]",
-        ("analyze analysis=inverse checkpoint=l96_homogeneous input=wanted.csv out=runs/inverse",),
+        (
+            "analyze analysis=inverse checkpoint=l96_homogeneous input=wanted.csv out=runs/inverse",
+            "analyze analysis=resonances input=indices.csv",
+        ),
     ),
     "simulate": (
         "Run a full system, for trajectories or for Monte-Carlo statistics.",

@@ -12,13 +12,21 @@ from statclosure.closures.multilayer.model import MultilayerClosure
 from statclosure.closures.response.base import ResponseModel
 from statclosure.closures.response.history import HistoryClosure
 from statclosure.closures.response.model import ResponseClosure
+from statclosure.closures.slow_fast.model import SlowFastClosure
 from statclosure.errors import InputError
 from statclosure.files import PathLike, existing_file, naming
 
 # A checkpoint only picks from this table. It never names something to import or call.
 _FAMILIES: dict[str, type[Closure]] = {
     each.family: each
-    for each in (ResponseClosure, HistoryClosure, ManifoldClosure, MultilayerClosure, MemoryClosure)
+    for each in (
+        ResponseClosure,
+        HistoryClosure,
+        ManifoldClosure,
+        MultilayerClosure,
+        MemoryClosure,
+        SlowFastClosure,
+    )
 }
 _BUNDLED = Path(__file__).parents[1] / "bundled"
 

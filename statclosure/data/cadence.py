@@ -130,6 +130,15 @@ class Cadence:
         """The number of steps in a year; 0 for plain numbers."""
         return {"month": 12, "second": 365.25 * _SPANS["day"], "1": 0}[self.unit] / self.step
 
+    @property
+    def natural_step(self) -> tuple[float, str]:
+        """The step in the unit in which people give its rates: years, days or the file's own."""
+        if self.unit == "1":
+            return self.step, "time unit"
+        return (
+            (self.step / 12, "year") if self.unit == "month" else (self.step / _SPANS["day"], "day")
+        )
+
     def matches(self, other: "Cadence") -> bool:
         return self.unit == other.unit and math.isclose(self.step, other.step, rel_tol=1e-3)
 

@@ -48,13 +48,15 @@ def trajectories(
     return as_run(states[:, -len(time) :], time, system).assign_attrs(step=step, seed=seed)
 
 
-def as_run(states: Tensor, time: np.ndarray, system: QuadraticSystem) -> xr.Dataset:
+def as_run(
+    states: Tensor, time: np.ndarray, system: QuadraticSystem, variables: list[Any] | None = None
+) -> xr.Dataset:
     described = {"long_name": f"state of {system.name}", "units": "1"}
     return xr.Dataset(
         {"state": (_AXES, states.cpu().numpy(), described)},
         {
             "time": ("time", time, {"long_name": "model time", "units": "1"}),
-            "variable": system.variables or np.arange(system.size),
+            "variable": variables or system.variables or np.arange(system.size),
         },
         {"title": f"Trajectories of {system.name}"},
     )

@@ -60,8 +60,9 @@ class TrajectoryData(LightningDataModule):
             raise InputError(
                 f"duration must be {FEWEST_OUTPUTS * interval:g} or more, to give statistics."
             )
-        outputs = self.duration / interval * self.members + self.windows * self.window / max(
-            self.solver["step"], self.interval / 4
+        self.sampling = max(self.solver["step"], self.interval / 4)  # within a window
+        outputs = (
+            self.duration / interval * self.members + self.windows * self.window / self.sampling
         )
         require_memory(64 * system.size * outputs, "This many runs of this length")
 
@@ -85,7 +86,7 @@ class TrajectoryData(LightningDataModule):
 
     def train_dataloader(self) -> DataLoader:
         generator, step = as_generator(3 * self.seed), self.solver["step"]
-        time = np.arange(0, self.window, max(step, self.interval / 4))
+        time = np.arange(0, self.window, self.sampling)
         windows = integrate(
             self.system, self._starts(self.windows, generator), time, step, seed=generator
         )

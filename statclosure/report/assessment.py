@@ -14,6 +14,7 @@ from statclosure.closures.manifold.model import ManifoldClosure
 from statclosure.closures.memory import MemoryClosure
 from statclosure.closures.multilayer.model import MultilayerClosure
 from statclosure.closures.response.base import ResponseModel
+from statclosure.closures.slow_fast.model import SlowFastClosure
 from statclosure.data.series import read_series
 from statclosure.data.statistics import read_statistics
 from statclosure.data.trajectories import read_runs
@@ -24,6 +25,7 @@ from statclosure.report.memory import assess_memory
 from statclosure.report.multilayer import assess_multilayer
 from statclosure.report.page import Assessment, Occasion
 from statclosure.report.response_assessment import assess_response
+from statclosure.report.slow_fast import assess_slow_fast
 
 
 class _Family(NamedTuple):
@@ -35,6 +37,7 @@ _FAMILIES: dict[type[Closure], _Family] = {
     ResponseModel: _Family(read_statistics, assess_response),
     ManifoldClosure: _Family(read_runs, assess_manifold),
     MemoryClosure: _Family(read_runs, assess_memory),
+    SlowFastClosure: _Family(read_runs, assess_slow_fast),
     MultilayerClosure: _Family(partial(read_series, gaps="split"), assess_multilayer),
 }
 

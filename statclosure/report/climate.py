@@ -66,7 +66,7 @@ def error_table(errors: Errors, diverged: Sequence[str] = ()) -> Table:
 
 
 def pictures(runs: Runs, climate: Climate) -> list[Picture]:
-    first = _energy(runs) if climate.homogeneous else _attractors(runs)
+    first = _energy(runs) if climate.homogeneous else attractors(runs)
     return [first, statistics(runs, climate), _space_time(runs)]
 
 
@@ -91,20 +91,20 @@ def _density(axes: Any, values: np.ndarray, edges: np.ndarray, **style: Any) -> 
     return heights
 
 
-def _attractors(runs: Runs) -> Picture:
+def attractors(runs: Runs, shown: Sequence[int] = (0, 1), most: int | None = None) -> Picture:
     figure, (row,) = panels(1, len(runs), height=3.6, sharex=True, sharey=True)
     for axes, (name, run), style in zip(row, runs.items(), STYLES, strict=False):
-        first, second = run["state"].values[0, :, :2].T
+        first, second = run["state"].values[0, :most, list(shown[:2])]
         axes.plot(first, second, color=style["color"], linewidth=0.3)
-        axes.set(title=name, xlabel=plain(run["variable"].values[0]))
+        axes.set(title=name, xlabel=plain(run["variable"].values[shown[0]]))
         if axes is row[min(1, len(row) - 1)]:
             axes.autoscale_view()
             axes.set(xlim=axes.get_xlim(), ylim=axes.get_ylim())  # A poor third model may not fit.
-    row[0].set_ylabel(plain(run["variable"].values[1]))
-    return Picture("Attractor", "One run of each, projected on the first two variables.", figure)
+    row[0].set_ylabel(plain(run["variable"].values[shown[1]]))
+    return Picture("Attractor", "One run of each, projected on two variables.", figure)
 
 
-def statistics(runs: Runs, climate: Climate, shown: Sequence[int] = ()) -> Picture:
+def statistics(runs: Runs, climate: Climate, shown: Sequence[int] = (), unit: str = "") -> Picture:
     truth = runs["truth"]
     size, interval = climate.truth.shape[-1], float(truth["time"][1] - truth["time"][0])
     spaced = np.linspace(min(1, size - _MOST_VARIABLES), size - 1, _MOST_VARIABLES).round().clip(0)
@@ -128,7 +128,8 @@ def statistics(runs: Runs, climate: Climate, shown: Sequence[int] = ()) -> Pictu
                 spectrum.set_ylim(max(power[:, index].max(), 1e-200) * np.array([1e-7, 30]))
     for axes, title in zip(grid[0], ("density", "autocorrelation", "power spectrum"), strict=True):
         axes.set_title(title, fontsize=10)
-    for axes, label in zip(grid[-1], ("value", "lag", "frequency"), strict=True):
+    labels = (f"lag, {unit}", f"cycles per {unit[:-1]}") if unit else ("lag", "frequency")
+    for axes, label in zip(grid[-1], ("value", *labels), strict=True):
         axes.set_xlabel(label)
     legend(figure, grid[0, 0])
     return Picture("Statistics", "Over all runs, for some of the variables.", figure)

@@ -8,7 +8,8 @@ import torch
 import xarray as xr
 
 from statclosure.analysis.climate import Climate, norms
-from statclosure.closures.manifold.costs import Sums, angle, correlation, defect
+from statclosure.analysis.scores import angle, correlation, defect
+from statclosure.closures.manifold.costs import Sums
 from statclosure.closures.manifold.model import TUNED, ManifoldClosure
 from statclosure.closures.manifold.reduced import in_pieces
 from statclosure.closures.manifold.screening import run_like

@@ -1,7 +1,6 @@
 """A fixed-step run as a stream of outputs, by torch or by the compiled kernel."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
@@ -101,22 +100,20 @@ def _compile(system: QuadraticSystem, method: str, dtype: torch.dtype) -> Steppe
 def _trace_divergence(
     advance: Stepper, system: QuadraticSystem, state: State, moves: Moves
 ) -> DivergenceError:
-    """Repeat a failed stretch move by move, so that healthy runs need no check at each step."""
-    survived = torch.zeros(state.shape[:-1], dtype=torch.long, device=state.device)
-    for move in range(len(moves.sizes)):
-        one = slice(move, move + 1)
-        single = replace(
-            moves,
-            sizes=moves.sizes[one],
-            is_output=moves.is_output[one],
-            forcing=moves.forcing[..., one, :, :],
-            damping=moves.damping[..., one, :, :],
-            noise=None if moves.noise is None else moves.noise[one],
-        )
-        state, outputs = advance(system, state, single)
-        survived += (survived == move) & state.isfinite().all(-1) & outputs.isfinite().all((-2, -1))
-        if not (survived > move).any():
-            break
+    """Repeat a failed stretch in halves, so that healthy runs need no check at each step."""
+    count = len(moves.sizes)
+    survived = torch.full(state.shape[:-1], count, device=state.device)
+
+    def repeat(state: State, first: int, end: int) -> State:
+        following, outputs = advance(system, state, moves[first:end])
+        healthy = following.isfinite().all(-1) & outputs.isfinite().all((-2, -1))
+        if (failed := ~healthy & (survived == count)).any() and end > first + 1:
+            middle = (first + end) // 2
+            return repeat(repeat(state, first, middle), middle, end)
+        survived.masked_fill_(failed, first)
+        return following
+
+    repeat(state, 0, count)
     failures = survived.cpu()[survived.cpu() < len(moves.sizes)].unique()
     return divergence(
         survived.cpu().unsqueeze(-1) == failures,

@@ -33,6 +33,11 @@ class Moves:
     damping: Float[Tensor, "*batch move 3 site"]
     noise: Float[Tensor, "move *batch site"] | None = None
 
+    def __getitem__(self, part: slice) -> "Moves":
+        times = (self.begins[part], self.sizes[part], self.is_output[part])
+        drivers = (self.forcing[..., part, :, :], self.damping[..., part, :, :])
+        return Moves(*times, *drivers, None if self.noise is None else self.noise[part])
+
 
 def locate(
     time: NDArray[np.float64], step: float, precision: float = 0.0
@@ -105,7 +110,7 @@ class _WhiteNoise:
         blocks = -((len(self.drawn) - steps[-1] - 1) // self.block)
         drawn = torch.cat([self.drawn, *(self._draw() for _ in range(blocks))])
         self.drawn = drawn[steps[-1] :]
-        normal = drawn[torch.from_numpy(steps[:-1]).to(drawn.device)]
+        normal = drawn.index_select(0, torch.from_numpy(steps[:-1]).to(drawn.device))
         scale = torch.from_numpy(np.where(moves.sizes, moves.sizes, 1.0) ** -0.5).to(drawn)
         normal *= scale.reshape(-1, *[1] * len(self.shape))
         return normal * self.amplitude if self.amplitude.ndim == 1 else normal @ self.amplitude.T

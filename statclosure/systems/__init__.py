@@ -2,6 +2,7 @@
 
 from statclosure.systems.conceptual_climate import ConceptualClimate
 from statclosure.systems.kuramoto_sivashinsky import KuramotoSivashinsky
+from statclosure.systems.lorenz80 import Lorenz80
 from statclosure.systems.lorenz96 import Lorenz96
 from statclosure.systems.lotka_volterra import LotkaVolterra
 from statclosure.systems.quadratic import QuadraticSystem
@@ -12,6 +13,7 @@ from statclosure.systems.triad import Triad
 __all__ = [
     "ConceptualClimate",
     "KuramotoSivashinsky",
+    "Lorenz80",
     "Lorenz96",
     "LotkaVolterra",
     "QuadraticSystem",

@@ -64,11 +64,15 @@ class Program:
         indices = torch.stack([row, left[first], right[second]])
         return self.add(Terms(indices, forms[row, first, second]), len(forms))
 
-    def add_products(self, left: Rows, right: Rows) -> Rows:
-        indices = torch.stack([torch.arange(len(left)), left, right])
-        return self.add(Terms(indices, torch.ones(len(left))), len(left))
+    def add_products(
+        self, left: Tensor, right: Tensor, weight: Tensor | float = 1.0, *, summed: bool = False
+    ) -> Tensor:
+        """Rows in the shape to which the three broadcast, or `summed` along its last axis."""
+        left, right, weights = torch.broadcast_tensors(left, right, torch.as_tensor(weight))
+        shape = left.shape[:-1] if summed else left.shape
+        row = torch.arange(shape.numel()).repeat_interleave(left.shape[-1] if summed else 1)
+        indices = torch.stack([row, left.flatten(), right.flatten()])
+        return self.add(Terms(indices, weights.flatten()), shape.numel()).reshape(shape)
 
     def add_sums(self, left: Rows, right: Rows) -> Rows:
-        rows = torch.arange(len(left)).repeat(2)
-        indices = torch.stack([rows, torch.cat([left, right]), self.one.expand(len(rows))])
-        return self.add(Terms(indices, torch.ones(len(rows))), len(left))
+        return self.add_products(torch.stack([left, right], dim=1), self.one, summed=True)

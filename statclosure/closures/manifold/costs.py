@@ -7,7 +7,6 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from statclosure.closures.manifold.modal import Modal
 from statclosure.closures.manifold.parameterizations import Equations, Forms
 
 Costs = Float[Tensor, "*batch unresolved"]
@@ -53,21 +52,3 @@ class Sums:
     def _energy_of(self, forms: Forms) -> Costs:
         flat = forms.flatten(-2)
         return (torch.einsum("...nk,nkl->...nl", flat, self.gram) * flat.conj()).sum(dim=-1).real
-
-
-def defect(parameterized: Modal, true: Modal) -> Float[Tensor, ""]:
-    """Q_T of (3.4), over all times and modes. Below 1, the manifold is a parameterizing one."""
-    return (parameterized - true).abs().square().sum() / true.abs().square().sum()
-
-
-def correlation(parameterized: Modal, true: Modal) -> Float[Tensor, " *batch"]:
-    """c(t) of (3.6): 1 where the parameterization points the way of the truth."""
-    lengths = torch.linalg.vector_norm(parameterized, dim=-1) * torch.linalg.vector_norm(
-        true, dim=-1
-    )
-    return (parameterized * true.conj()).sum(dim=-1).real / lengths.clamp_min(1e-300)
-
-
-def angle(parameterized: Modal, true: Modal) -> Float[Tensor, " *batch"]:
-    """α(t) of (3.7)."""
-    return correlation(parameterized, true).clamp(-1, 1).arccos()

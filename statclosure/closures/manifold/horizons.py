@@ -6,8 +6,9 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
+from statclosure.analysis.scores import correlation
 from statclosure.checks import as_positive, require_choice
-from statclosure.closures.manifold.costs import Costs, Sums, correlation
+from statclosure.closures.manifold.costs import Costs, Sums
 from statclosure.closures.manifold.parameterizations import Equations, Horizons, Parametric
 from statclosure.errors import InputError
 

@@ -3,7 +3,8 @@ import pytest
 import torch
 
 from statclosure import InputError, integrate
-from statclosure.closures.manifold.costs import Sums, angle, correlation, defect
+from statclosure.analysis.scores import angle, correlation, defect
+from statclosure.closures.manifold.costs import Sums
 from statclosure.closures.manifold.horizons import optimal_horizons
 from statclosure.closures.manifold.modal import ModalEquations
 from statclosure.closures.manifold.parameterizations import LeadingInteraction, QuasiStationary

@@ -1,0 +1,14 @@
+# @package _global_
+# BE-SLO (Chekroun, Liu and McWilliams, 2021). Eight time units are one day.
+defaults:
+  - override /system: lorenz80
+  - override /data: trajectories
+  - override /model: slow_fast
+name: lorenz80
+data:
+  window: 800.0
+  windows: 16
+  duration: 13000.0
+model:
+  lobe: y3
+  day: 8.0

@@ -1,0 +1,7 @@
+# @package _global_
+# The balance equation with oscillators, for any system with slow variables and pairs of waves.
+defaults:
+  - override /system: lorenz80
+  - override /data: trajectories
+  - override /model: slow_fast
+name: slow_fast

@@ -1,0 +1,1 @@
+"""The balance equation, driven by stochastic Stuart-Landau oscillators."""
