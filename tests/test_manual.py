@@ -37,6 +37,10 @@ def test_the_response_page():
     assert names["found"]["misfit"] < 0.02
 
 
+def test_the_slow_fast_page():
+    assert run_examples("docs/slow-fast.md")["found"].dominant().imag == pytest.approx(3, abs=0.15)
+
+
 def test_the_tutorial_halves_the_error_of_linear_response():
     errors = run_examples("docs/own-system.md")["errors"]
     linear = errors["baselines"]["quasi-Gaussian linear response"]

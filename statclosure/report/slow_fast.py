@@ -50,10 +50,7 @@ def assess_slow_fast(model: SlowFastClosure, truth: xr.Dataset, occasion: Occasi
         climate.statistics(runs, reference, unit=unit),
     ]
     if model.lobe is not None:
-        stays = {
-            name: clock[1] * sojourns(run["state"].values[..., model.lobe], model.threshold)
-            for name, run in runs.items()
-        }
+        stays = {name: clock[1] * _stays(model, run) for name, run in runs.items()}
         means = {name: float(x.mean()) if len(x) else None for name, x in stays.items()}
         metrics["mean_sojourn"] = means
         texts = ["none" if x is None else f"{x:.1f}" for x in (means[_CLOSURE], means["truth"])]
@@ -69,6 +66,13 @@ def assess_slow_fast(model: SlowFastClosure, truth: xr.Dataset, occasion: Occasi
     if not model.amplitude.any():
         summary += " The training runs were in balance, so the closure has no oscillators."
     return metrics, Report(occasion.title, summary, headlines, sections, settings=occasion.settings)
+
+
+def _stays(model: SlowFastClosure, run: xr.Dataset) -> np.ndarray:
+    """None for runs that switch a few times and then settle in one lobe."""
+    series = run["state"].values[..., model.lobe]
+    late = sojourns(series[:, series.shape[1] // 2 :], model.threshold)
+    return sojourns(series, model.threshold) if len(late) else late
 
 
 def _manifolds(model: SlowFastClosure, states: torch.Tensor) -> dict[str, dict[str, float]]:

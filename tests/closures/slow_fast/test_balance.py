@@ -75,7 +75,7 @@ def test_any_system_stays_on_its_heights_and_the_kernel_agrees(waves, slow):
 @pytest.mark.parametrize("backend", ["compiled", "torch"])
 def test_a_singular_solve_names_its_member_and_time(balance, backend):
     slow = torch.zeros(3, 4, 3, dtype=torch.float64)
-    slow[2, 1, 0] = 12.0
+    slow[2, 1] = torch.tensor([0.0, 0.0, -2.0])
     with pytest.raises(DivergenceError, match=r"member 2 at t=1\. The balance solve .* singular"):
         balance(slow)
     closed = DrivenBalance(balance, random_oscillators(3, 3, torch.Generator().manual_seed(0)))
