@@ -1,6 +1,7 @@
 defaults:
   - _self_
   - analysis: inverse
+  - system: lorenz96
 
 checkpoint: l96_homogeneous  # a model.ckpt, or the name of a bundled model
 input: null  # for resonances a series; for inverse a CSV with time and mean or energy

@@ -7,9 +7,12 @@ from statclosure.errors import DivergenceError, ExtrapolationWarning, InputError
 
 if TYPE_CHECKING:
     from statclosure import systems
+    from statclosure.analysis.continuation import continuation
+    from statclosure.analysis.fokker_planck import stationary_density
     from statclosure.analysis.resonances import resonances
     from statclosure.closures.loading import load
     from statclosure.closures.manifold.model import ManifoldClosure
+    from statclosure.closures.manifold.stochastic_model import StochasticManifoldClosure
     from statclosure.closures.memory import MemoryClosure
     from statclosure.closures.multilayer.model import MultilayerClosure
     from statclosure.closures.response.history import HistoryClosure
@@ -20,6 +23,7 @@ if TYPE_CHECKING:
     from statclosure.data.designs import GridDesign, RandomDesign
     from statclosure.data.monte_carlo import monte_carlo
     from statclosure.data.observed_data import ObservedData
+    from statclosure.data.onset_data import OnsetData
     from statclosure.data.record_data import SeriesData
     from statclosure.data.response_data import ResponseData
     from statclosure.data.response_files import ResponseFiles
@@ -40,6 +44,7 @@ __all__ = [
     "MemoryClosure",
     "MultilayerClosure",
     "ObservedData",
+    "OnsetData",
     "RandomDesign",
     "ResponseClosure",
     "ResponseData",
@@ -47,7 +52,9 @@ __all__ = [
     "SeriesData",
     "SlowFastClosure",
     "StatclosureError",
+    "StochasticManifoldClosure",
     "TrajectoryData",
+    "continuation",
     "evaluate",
     "fit",
     "integrate",
@@ -56,6 +63,7 @@ __all__ = [
     "read_series",
     "read_statistics",
     "resonances",
+    "stationary_density",
     "systems",
 ]
 
@@ -68,13 +76,16 @@ _HOMES = {
     "MemoryClosure": "closures.memory",
     "MultilayerClosure": "closures.multilayer.model",
     "ObservedData": "data.observed_data",
+    "OnsetData": "data.onset_data",
     "RandomDesign": "data.designs",
     "ResponseClosure": "closures.response.model",
     "ResponseData": "data.response_data",
     "ResponseFiles": "data.response_files",
     "SeriesData": "data.record_data",
     "SlowFastClosure": "closures.slow_fast.model",
+    "StochasticManifoldClosure": "closures.manifold.stochastic_model",
     "TrajectoryData": "data.trajectory_data",
+    "continuation": "analysis.continuation",
     "evaluate": "report.assessment",
     "fit": "closures.training",
     "integrate": "solvers.integration",
@@ -83,6 +94,7 @@ _HOMES = {
     "read_series": "data.series",
     "read_statistics": "data.statistics",
     "resonances": "analysis.resonances",
+    "stationary_density": "analysis.fokker_planck",
 }
 
 

@@ -9,6 +9,10 @@ class InputError(StatclosureError, ValueError):
     """An argument, option or file that cannot be used as it is."""
 
 
+class ConvergenceError(InputError):
+    """Newton's method found no solution."""
+
+
 class DivergenceError(StatclosureError, FloatingPointError):
     """A solution that stopped being finite."""
 

@@ -41,6 +41,12 @@ def test_the_slow_fast_page():
     assert run_examples("docs/slow-fast.md")["found"].dominant().imag == pytest.approx(3, abs=0.15)
 
 
+def test_the_bifurcations_page():
+    names = run_examples("docs/bifurcations.md")
+    assert [each.kind for each in names["diagram"].bifurcations] == ["pitchfork", "hopf"]
+    assert names["run"]["state"][:, -1, 0].std() > 0
+
+
 def test_the_tutorial_halves_the_error_of_linear_response():
     errors = run_examples("docs/own-system.md")["errors"]
     linear = errors["baselines"]["quasi-Gaussian linear response"]

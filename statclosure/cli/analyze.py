@@ -2,10 +2,13 @@
 
 from functools import partial
 from pathlib import Path
+from typing import Any
 
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
+from statclosure.analysis.continuation import continuation
 from statclosure.analysis.resonances import resonances, standardised
+from statclosure.checks import require_choice
 from statclosure.cli import config
 from statclosure.cli.evaluate import announce
 from statclosure.cli.outputs import first_free, require_no_results, write_metrics
@@ -13,11 +16,13 @@ from statclosure.closures.loading import load_response
 from statclosure.data.record_data import SeriesData
 from statclosure.data.results import write_result
 from statclosure.data.scenario_files import read_response
-from statclosure.errors import InputError
+from statclosure.errors import ConvergenceError, InputError
 from statclosure.files import naming
+from statclosure.report.bifurcation import assess_diagram
 from statclosure.report.inverse import inverse_report
-from statclosure.report.page import Occasion
+from statclosure.report.page import Occasion, Report
 from statclosure.report.resonances import assess_resonances
+from statclosure.systems import QuadraticSystem
 
 
 def run(settings: DictConfig) -> None:
@@ -41,10 +46,8 @@ def _inverse(settings: DictConfig, folder: Path) -> None:
         write_result(found, path)
     title = f"The forcing behind {Path(settings.input).name}"
     report = inverse_report(wanted, found, title=title, settings=config.as_yaml(settings))
-    report.write(folder / "report.html")
-    write_metrics({name: float(found[name].max()) for name in ("misfit", "unresolved")}, folder)
     print(f"Wrote {results[0]} and {results[1]}")
-    announce(report, folder)
+    _publish({name: float(found[name].max()) for name in ("misfit", "unresolved")}, report, folder)
 
 
 def _resonances(settings: DictConfig, folder: Path) -> None:
@@ -65,9 +68,41 @@ def _resonances(settings: DictConfig, folder: Path) -> None:
     metrics, report = assess_resonances(
         partitions, max(records, key=len), reduction.components, unit, occasion
     )
+    _publish(metrics, report, folder)
+
+
+def _bifurcation(settings: DictConfig, folder: Path) -> None:
+    system, options = config.build(settings, "system"), config.as_plain(settings.analysis)
+    given = [options[key] for key in ("parameter", "start", "stop")]
+    if system.control and given[0] in (None, system.control.name):
+        given = [usual if x is None else x for x, usual in zip(given, system.control, strict=True)]
+    name, start, stop = given
+    if None in given:
+        raise InputError(
+            f"Say what to vary in {system.name}, with analysis.parameter=KEY, "
+            "analysis.start and analysis.stop."
+        )
+    require_choice(
+        name, [key for key in settings.system if key != "_target_"], "analysis.parameter"
+    )
+
+    def family(value: float) -> QuadraticSystem:
+        return config.build(OmegaConf.merge(settings, {"system": {name: value}}), "system")  # type: ignore[arg-type]
+
+    diagram = continuation(
+        family, start, stop, guess=options["guess"], branches=options["branches"]
+    )
+    occasion = Occasion(f"Bifurcations of {system.name}", settings=config.as_yaml(settings))
+    metrics, report = assess_diagram(diagram, system, name, occasion)
+    _publish(metrics, report, folder)
+    if report.notes:
+        raise ConvergenceError(f"{report.notes[0]} What was found until then is in {folder}.")
+
+
+def _publish(metrics: dict[str, Any], report: Report, folder: Path) -> None:
     report.write(folder / "report.html")
     write_metrics(metrics, folder)
     announce(report, folder)
 
 
-_ANALYSES = {"inverse": _inverse, "resonances": _resonances}
+_ANALYSES = {"bifurcation": _bifurcation, "inverse": _inverse, "resonances": _resonances}

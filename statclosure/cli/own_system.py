@@ -13,7 +13,12 @@ from statclosure.cli.config import quoted
 from statclosure.errors import InputError
 from statclosure.files import existing_file
 
-_DATA_OF = {"manifold": "trajectories", "multilayer": "observed", "slow_fast": "trajectories"}
+_DATA_OF = {
+    "manifold": "trajectories",
+    "multilayer": "observed",
+    "slow_fast": "trajectories",
+    "stochastic_manifold": "onset",
+}
 
 
 def with_own_system(command: str, words: list[str]) -> list[str]:

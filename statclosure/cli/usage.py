@@ -36,6 +36,7 @@ COMMANDS = {
         (
             "analyze analysis=inverse checkpoint=l96_homogeneous input=wanted.csv out=runs/inverse",
             "analyze analysis=resonances input=indices.csv",
+            "analyze analysis=bifurcation system=double_gyre",
         ),
     ),
     "simulate": (

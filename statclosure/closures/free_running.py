@@ -42,9 +42,12 @@ class FreeRunningClosure(Closure):
 
     @torch.no_grad()
     def simulate(
-        self, duration: float, interval: float, members: int = 1, seed: int = 0
+        self, duration: float, interval: float, members: int = 1, seed: int = 0, **options: Any
     ) -> xr.Dataset:
-        """Runs from states of the true attractor, in the system's own variables."""
+        """Runs from states of the true attractor, in the system's own variables.
+
+        `options` are those of the family's `forward`.
+        """
         self.require_fitted()
         time, members = output_times(duration, interval), as_count(members, "members")
         request = f"{members:,} members at {len(time):,} times"
@@ -54,7 +57,7 @@ class FreeRunningClosure(Closure):
         starts = starts[torch.arange(members) % _STORED_STARTS]
         # Members beyond the stored states must differ too; chaos does the rest.
         starts = starts + 1e-3 * stored.std(dim=0) * torch.randn(starts.shape, generator=generator)
-        return self.as_run(self(starts, time, seed=seed), time)
+        return self.as_run(self(starts, time, seed=seed, **options), time)
 
     def as_run(self, states: Tensor, time: np.ndarray) -> xr.Dataset:
         return as_run(states, time, self.system)

@@ -7,6 +7,7 @@ from statclosure.checks import suggest
 from statclosure.closures.checkpoint import family_of, read_checkpoint
 from statclosure.closures.closure import Closure
 from statclosure.closures.manifold.model import ManifoldClosure
+from statclosure.closures.manifold.stochastic_model import StochasticManifoldClosure
 from statclosure.closures.memory import MemoryClosure
 from statclosure.closures.multilayer.model import MultilayerClosure
 from statclosure.closures.response.base import ResponseModel
@@ -26,6 +27,7 @@ _FAMILIES: dict[str, type[Closure]] = {
         MultilayerClosure,
         MemoryClosure,
         SlowFastClosure,
+        StochasticManifoldClosure,
     )
 }
 _BUNDLED = Path(__file__).parents[1] / "bundled"

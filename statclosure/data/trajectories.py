@@ -52,11 +52,14 @@ def as_run(
     states: Tensor, time: np.ndarray, system: QuadraticSystem, variables: list[Any] | None = None
 ) -> xr.Dataset:
     described = {"long_name": f"state of {system.name}", "units": "1"}
+    mesh = np.meshgrid(*system.grid.values(), indexing="ij")
+    places = {name: ("variable", x.ravel()) for name, x in zip(system.grid, mesh, strict=True)}
     return xr.Dataset(
         {"state": (_AXES, states.cpu().numpy(), described)},
         {
             "time": ("time", time, {"long_name": "model time", "units": "1"}),
             "variable": variables or system.variables or np.arange(system.size),
+            **places,
         },
         {"title": f"Trajectories of {system.name}"},
     )

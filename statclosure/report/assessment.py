@@ -11,6 +11,7 @@ import xarray as xr
 
 from statclosure.closures.closure import Closure
 from statclosure.closures.manifold.model import ManifoldClosure
+from statclosure.closures.manifold.stochastic_model import StochasticManifoldClosure
 from statclosure.closures.memory import MemoryClosure
 from statclosure.closures.multilayer.model import MultilayerClosure
 from statclosure.closures.response.base import ResponseModel
@@ -26,6 +27,7 @@ from statclosure.report.multilayer import assess_multilayer
 from statclosure.report.page import Assessment, Occasion
 from statclosure.report.response_assessment import assess_response
 from statclosure.report.slow_fast import assess_slow_fast
+from statclosure.report.stochastic_manifold import assess_stochastic_manifold
 
 
 class _Family(NamedTuple):
@@ -36,6 +38,7 @@ class _Family(NamedTuple):
 _FAMILIES: dict[type[Closure], _Family] = {
     ResponseModel: _Family(read_statistics, assess_response),
     ManifoldClosure: _Family(read_runs, assess_manifold),
+    StochasticManifoldClosure: _Family(read_runs, assess_stochastic_manifold),
     MemoryClosure: _Family(read_runs, assess_memory),
     SlowFastClosure: _Family(read_runs, assess_slow_fast),
     MultilayerClosure: _Family(partial(read_series, gaps="split"), assess_multilayer),

@@ -10,7 +10,8 @@ import xarray as xr
 from statclosure.analysis.climate import Climate, norms
 from statclosure.analysis.scores import angle, correlation, defect
 from statclosure.closures.manifold.costs import Sums
-from statclosure.closures.manifold.model import TUNED, ManifoldClosure
+from statclosure.closures.manifold.model import ManifoldClosure
+from statclosure.closures.manifold.parameterizations import TUNED, QuasiStationary
 from statclosure.closures.manifold.reduced import in_pieces
 from statclosure.closures.manifold.screening import run_like
 from statclosure.data.trajectories import runs_of
@@ -36,7 +37,11 @@ def assess_manifold(model: ManifoldClosure, truth: xr.Dataset, occasion: Occasio
     diverged = []
     try:
         if occasion.baselines:
-            runs["Galerkin"] = run_like((equations, 0 * polynomial), truth, **options)
+            runs["Galerkin"] = run_like(
+                (equations, QuasiStationary.forms(equations, torch.zeros(equations.unresolved))),
+                truth,
+                **options,
+            )
     except DivergenceError:
         diverged.append("Galerkin")
     reference = Climate(truth["state"].values, homogeneous=system.is_homogeneous())

@@ -1,6 +1,7 @@
 """A fixed-step run as a stream of outputs, by torch or by the compiled kernel."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
@@ -64,6 +65,26 @@ def stream_moments(
     return EnsembleMoments(len(members), mean, variance)
 
 
+def along_path(
+    system: QuadraticSystem,
+    state: State,
+    time: NDArray[np.float64],
+    step: float,
+    path: Float[Tensor, "*batch time state"],
+) -> Float[Tensor, "*batch time state"]:
+    """A run under a given noise in place of its own. `path` is that noise's integral."""
+    rates = path.diff(dim=-2).movedim(-2, 0)
+    rates = rates / torch.from_numpy(np.diff(time)).to(rates).reshape(-1, *[1] * state.ndim)
+    system, parts = system.without_noise(), []
+    for moves in plan(system, state, time, step, None, precision=0.0, output_size=state.numel()):
+        places = np.searchsorted(time, moves.begins + moves.sizes / 2).clip(1, len(rates)) - 1
+        state, outputs = runge_kutta.advance(system, state, replace(moves, noise=rates[places]))
+        parts.append(outputs)
+    if not all_finite(runs := torch.cat(parts, dim=-2)):
+        raise divergence(~runs.isfinite().all(dim=-1), time, advice=system.advice)
+    return runs
+
+
 def _choose_stepper(
     system: QuadraticSystem, state: State, moves: Moves, method: str, backend: str
 ) -> Stepper | None:
@@ -75,8 +96,7 @@ def _choose_stepper(
         "the state is not float32 or float64": state.dtype not in (torch.float32, torch.float64),
         "members are driven differently": max(moves.forcing.ndim, moves.damping.ndim) > 3,
         "the method is not rk4 or euler": method in exponential.METHODS,
-        "the system has its own tendency": type(system).tendency is not QuadraticSystem.tendency
-        and type(system).program is QuadraticSystem.program,
+        "the system has its own tendency": not system.has_program,
     }
     found = [reason for reason, holds in obstacles.items() if holds]
     if backend == "compiled" and found:

@@ -7,13 +7,17 @@ import torch
 
 from statclosure.checks import require_choice
 from statclosure.errors import InputError
+from statclosure.systems.double_gyre import DoubleGyre
 from statclosure.systems.kuramoto_sivashinsky import KuramotoSivashinsky
 from statclosure.systems.quadratic import QuadraticSystem
 from statclosure.systems.schedule import as_tensor
 from statclosure.systems.terms import Terms
 
 # A file only picks from this table. It never names something to import or call.
-_RECIPES: dict[str, Callable[..., QuadraticSystem]] = {"kuramoto_sivashinsky": KuramotoSivashinsky}
+_RECIPES: dict[str, Callable[..., QuadraticSystem]] = {
+    "double_gyre": DoubleGyre,
+    "kuramoto_sivashinsky": KuramotoSivashinsky,
+}
 
 
 def from_description(description: dict[str, Any]) -> QuadraticSystem:

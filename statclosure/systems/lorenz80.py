@@ -3,7 +3,7 @@
 import torch
 
 from statclosure.checks import as_positive
-from statclosure.systems.quadratic import QuadraticSystem, State, TimeScales
+from statclosure.systems.quadratic import Control, QuadraticSystem, State, TimeScales
 from statclosure.systems.terms import spelled_out
 
 _A, _B, _C, _TOPOGRAPHY = (1.0, 1.0, 3.0), (-1.5, -1.5, 0.5), 0.75**0.5, (-1.0, 0.0, 0.0)
@@ -17,6 +17,7 @@ class Lorenz80(QuadraticSystem):
     away, and at 0.3027 the bursts go on.
     """
 
+    control = Control("forcing", 0.001, 0.31)
     time_scales = TimeScales(interval=0.25, step=1 / 240, spin_up=832.0)
 
     def __init__(self, forcing: float = 0.3027) -> None:

@@ -5,12 +5,14 @@ from typing import Any
 import torch
 
 from statclosure.checks import as_count, require_memory
-from statclosure.systems.quadratic import QuadraticSystem, State
+from statclosure.systems.quadratic import Control, QuadraticSystem, State
 from statclosure.systems.terms import Terms
 
 
 class Lorenz96(QuadraticSystem):
     """du_j/dt = (u_{j+1} - u_{j-2}) u_{j-1} - d_j(t) u_j + F_j(t), on a ring of `size` sites."""
+
+    control = Control("forcing", 0.1, 1.2)
 
     def __init__(
         self, size: int = 40, *, forcing: Any = 8.0, damping: Any = 1.0, noise: Any = 0.0

@@ -59,6 +59,15 @@ class Program:
         weights = torch.cat([ones, -ones, linear.weight.cpu(), quadratic.weight.cpu()])
         return self.add(Terms(torch.cat([torch.stack(x) for x in indices], 1), weights), self.size)
 
+    def add_program(self, other: "Program", state: Rows, forcing: Rows, damping: Rows) -> Rows:
+        """The rates of another program, from these rows."""
+        (row, *factors), weight = other.terms
+        derived = self.length + torch.arange(other.length - other.inputs)
+        rows = torch.cat([self.one, state, forcing, damping, derived])
+        indices = torch.stack([row - other.inputs, *(rows[each] for each in factors)])
+        self.invert(rows[list(other.reciprocals)])
+        return self.add(Terms(indices, weight), len(derived))[-other.size :]
+
     def add_forms(self, forms: Float[Tensor, "row left right"], left: Rows, right: Rows) -> Rows:
         row, first, second = forms.nonzero().T
         indices = torch.stack([row, left[first], right[second]])

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import scipy.sparse
 import torch
 from jaxtyping import Float
 from torch import Tensor, nn
@@ -24,6 +25,14 @@ class TimeScales(NamedTuple):
     spin_up: float  # forgets a random start
 
 
+class Control(NamedTuple):
+    """The argument that a bifurcation diagram varies, and its usual range."""
+
+    name: str
+    start: float
+    stop: float
+
+
 class QuadraticSystem(nn.Module):
     """du/dt = A u - d(t) u + B(u, u) + F(t) + noise dW/dt.
 
@@ -41,6 +50,11 @@ class QuadraticSystem(nn.Module):
     method = "rk4"
     cell_size = 1.0  # the weight of a site in the norm of a state
     time_scales: TimeScales | None = None
+    control: Control | None = None
+    physical_unit = (1.0, "")  # what one unit of the state is, on maps
+    # Eigenvalues of a large system are sought near this number. It should be above the frequency of
+    # any mode that can grow, or that mode may be missed.
+    spectral_shift = 1.0
     advice = "If the equations are bounded, take a smaller step."  # when a run diverges
     # A system of operators, which has no terms to store, is saved as its name and arguments.
     recipe: tuple[str, tuple[Any, ...]] | None = None
@@ -110,6 +124,17 @@ class QuadraticSystem(nn.Module):
         program.add_rates(self.linear_terms, self.quadratic_terms)
         return program
 
+    @property
+    def has_program(self) -> bool:
+        kind = type(self)
+        return (
+            kind.tendency is QuadraticSystem.tendency or kind.program is not QuadraticSystem.program
+        )
+
+    def varied(self, value: float) -> "QuadraticSystem | None":
+        """The same system at another value of its `control`, if it can make that."""
+        return None
+
     def random_states(
         self, count: int, generator: torch.Generator, dtype: torch.dtype = torch.float64
     ) -> State:
@@ -131,6 +156,40 @@ class QuadraticSystem(nn.Module):
         """du/dt without the noise at one time, as torchdiffeq calls it."""
         forcing, damping = self.drivers(time)
         return self.tendency(state, forcing.to(state), damping.to(state))
+
+    def residual(self, state: State) -> State:
+        """M du/dt. A system whose du/dt takes a solve has a `mass` M that keeps this sparse."""
+        return self(0.0, state)
+
+    @property
+    def mass(self) -> scipy.sparse.csc_array:
+        return scipy.sparse.eye_array(self.size, format="csc")
+
+    def jacobian(self, state: Float[Tensor, " site"]) -> scipy.sparse.csc_array:
+        """That of the `residual`."""
+        if type(self).tendency is not QuadraticSystem.tendency:
+            slopes = torch.autograd.functional.jacobian(self.residual, state, vectorize=True)
+            return scipy.sparse.csc_array(slopes.numpy())
+        (rows, left, right), weight = self.quadratic_terms
+        sites = torch.arange(self.size).expand(2, -1)
+        places = [sites, self.linear_index, torch.stack([rows, left]), torch.stack([rows, right])]
+        values = [
+            -self.drivers()[1].expand(self.size),
+            self.linear_weight,
+            weight * state[right],
+            weight * state[left],
+        ]
+        entries = torch.cat(values).detach().numpy(), tuple(torch.cat(places, dim=1).numpy())
+        return scipy.sparse.csc_array(entries, shape=(self.size,) * 2)
+
+    def length(self, state: State) -> Float[Tensor, " *batch"]:
+        """The norm in which an eigenvector is a unit."""
+        return torch.linalg.vector_norm(state, dim=-1)
+
+    @property
+    def grid(self) -> dict[str, np.ndarray]:
+        """The axes of a state that is a flattened map."""
+        return {}
 
     def drivers(self, time: Any = 0.0) -> tuple[State, State]:
         """The forcing and the damping at one time."""

@@ -1,7 +1,7 @@
 """Rayleigh-Bénard convection in square cells, truncated to nine modes."""
 
 from statclosure.checks import as_positive
-from statclosure.systems.quadratic import QuadraticSystem
+from statclosure.systems.quadratic import Control, QuadraticSystem
 from statclosure.systems.terms import spelled_out
 
 
@@ -10,6 +10,8 @@ class RayleighBenard(QuadraticSystem):
 
     With the reduced Rayleigh number at 14.1 its period has doubled, and at 14.22 it is chaotic.
     """
+
+    control = Control("rayleigh", 0.5, 15.0)
 
     def __init__(
         self, rayleigh: float = 14.22, prandtl: float = 0.5, wavenumber: float = 0.5

@@ -4,7 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from statclosure import InputError
-from statclosure.analysis.eigenmodes import eigenmodes, jacobian, steady_state
+from statclosure.analysis.eigenmodes import eigenmodes, modes_at
+from statclosure.analysis.steady import steady_state
 from statclosure.systems import QuadraticSystem
 
 LORENZ63 = QuadraticSystem(
@@ -37,7 +38,7 @@ def test_modes_are_biorthogonal_ordered_and_paired(size, seed, constraints):
 def test_lorenz63_has_its_known_steady_state_and_eigenvalues():
     state = steady_state(LORENZ63, torch.tensor([7.0, 7, 20]))
     assert state.tolist() == pytest.approx([72**0.5, 72**0.5, 27])
-    values = eigenmodes(jacobian(LORENZ63, state)).values.tolist()
+    values = modes_at(LORENZ63, state).values.tolist()
     assert values == pytest.approx([0.094 + 10.1945j, 0.094 - 10.1945j, -13.8546], abs=1e-3)
 
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from statclosure.checks import as_count, require_memory
-from statclosure.closures.manifold.modal import Modal, ModalEquations
+from statclosure.closures.manifold.modal import Modal, ModalEquations, Polynomial
 from statclosure.errors import InputError
 
 
@@ -19,12 +19,13 @@ class InvariantManifold(nn.Module):
             as_count(order, "order", minimum=2),
         )
         require_memory(
-            256.0 * len(rates) * float(count) ** min(order, 99), f"A manifold of order {order}"
+            512.0 * equations.system.size * float(count) ** min(order, 99),
+            f"A manifold of order {order}",
         )
         if equations.forcing.abs().max() > 1e-8 * rates.abs().max() * (1 + equations.centre.norm()):
             raise InputError("An invariant manifold needs a steady state as its centre.")
         # The terms of each degree, as (monomial, mode): of the state, and of B(state, state).
-        state, products = {1: torch.eye(count, len(rates), dtype=rates.dtype)}, {}
+        state, products = {1: torch.eye(count, count + equations.unresolved, dtype=rates.dtype)}, {}
         sums = rates[:count]
         for degree in range(2, order + 1):
             products[degree] = torch.stack(
@@ -45,24 +46,13 @@ class InvariantManifold(nn.Module):
                     f"The eigenvalues resonate at order {degree}, so no such manifold exists. "
                     "The leading-interaction approximation holds at resonances."
                 )
-            state[degree] = nn.functional.pad(known[:, count:] / gaps, (count, 0))
-        self.terms = [state[degree][:, count:] for degree in range(2, order + 1)]
-
-    def polynomial(self) -> Tensor:
-        """The same as one array (unresolved, term, ..., term) over the terms (1, ξ)."""
-        order, count = len(self.terms) + 1, round(len(self.terms[0]) ** 0.5)
-        whole = self.terms[0].new_zeros(self.terms[0].shape[1], *[count + 1] * order)
-        for degree, terms in enumerate(self.terms, start=2):
-            place = (0,) * (order - degree) + (slice(1, None),) * degree
-            whole[:, *place] = terms.T.reshape(-1, *[count] * degree)
-        return whole
+            state[degree] = nn.functional.pad(equations.respond(sums, known[:, count:]), (count, 0))
+        self.equations, width = equations, equations.unresolved
+        self.polynomial: Polynomial = [rates.new_zeros(count**degree, width) for degree in (0, 1)]
+        self.polynomial += [state[degree][:, count:] for degree in range(2, order + 1)]
 
     def forward(self, resolved: Modal) -> Modal:
-        power, parts = resolved, []
-        for terms in self.terms:
-            power = (power[..., :, None] * resolved[..., None, :]).flatten(-2)
-            parts.append(power @ terms.to(power))
-        return torch.stack(parts).sum(dim=0)
+        return self.equations.parameterize(self.polynomial, resolved)
 
 
 def _derivative(terms: Tensor, degree: int, direction: Tensor) -> Tensor:

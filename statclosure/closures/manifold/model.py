@@ -8,7 +8,8 @@ from jaxtyping import Float
 from torch import Tensor
 
 from statclosure.analysis.climate import Climate
-from statclosure.analysis.eigenmodes import eigenmodes, jacobian, steady_state
+from statclosure.analysis.eigenmodes import modes_at
+from statclosure.analysis.steady import steady_state
 from statclosure.checks import as_count, as_positive, require_choice
 from statclosure.closures.free_running import FreeRunningClosure
 from statclosure.closures.manifold.fourier import FourierEquations, ReducedWaves, has_fourier_modes
@@ -16,8 +17,8 @@ from statclosure.closures.manifold.horizons import optimal_horizons
 from statclosure.closures.manifold.invariant import InvariantManifold
 from statclosure.closures.manifold.modal import ModalEquations
 from statclosure.closures.manifold.parameterizations import (
+    TUNED,
     Equations,
-    LeadingInteraction,
     QuasiStationary,
 )
 from statclosure.closures.manifold.reduced import ReducedSystem, in_pieces, reduced_system
@@ -26,8 +27,6 @@ from statclosure.data.trajectory_data import TrajectoryData
 from statclosure.errors import DivergenceError, InputError
 from statclosure.solvers.fixed_step import METHODS
 from statclosure.solvers.integration import integrate
-
-TUNED = {"lia": LeadingInteraction, "qsa": QuasiStationary}
 
 
 class ManifoldClosure(FreeRunningClosure):
@@ -121,7 +120,7 @@ class ManifoldClosure(FreeRunningClosure):
         elif resolved is None:
             mean = torch.tensor(data.validation["state"].mean(["member", "time"]).values)
             resolved = (data.system.size + 1) // 2
-            resolved -= eigenmodes(jacobian(data.system, mean)).splits_a_pair(resolved)
+            resolved -= modes_at(data.system, mean).splits_a_pair(resolved)
         step, longest = step or data.solver["step"], longest or data.window
         return cls(data.system.describe(), resolved, step, longest, **options)
 
@@ -198,5 +197,5 @@ class ManifoldClosure(FreeRunningClosure):
 
     def _manifold(self, equations: Equations, horizons: Tensor) -> Manifold:
         if self.kind == "invariant" and isinstance(equations, ModalEquations):
-            return equations, InvariantManifold(equations, self.hparams["order"]).polynomial()
+            return equations, InvariantManifold(equations, self.hparams["order"]).polynomial
         return equations, TUNED.get(self.kind, QuasiStationary).forms(equations, horizons)

@@ -79,6 +79,9 @@ class QuasiStationary(Parametric):
         return _assemble(constant, torch.zeros_like(quadratic[..., 0]), quadratic)
 
 
+TUNED: dict[str, type[Parametric]] = {"lia": LeadingInteraction, "qsa": QuasiStationary}
+
+
 def _assemble(constant: Tensor, linear: Tensor, quadratic: Tensor) -> Forms:
     top = torch.cat([constant[..., None], linear], dim=-1)[..., None, :]
     return torch.cat([top, nn.functional.pad(quadratic, (1, 0))], dim=-2)

@@ -1,19 +1,31 @@
 """The closed equations of the resolved modes (5.10), as a system that `integrate` can solve."""
 
+from collections import Counter
 from collections.abc import Callable
 from functools import cached_property
+from itertools import product
+from typing import Any, NamedTuple
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Complex, Float
 from torch import Tensor
+from torch.nn.functional import pad
 
 from statclosure.closures.manifold.fourier import FourierEquations, ReducedWaves
-from statclosure.closures.manifold.modal import ModalEquations, monomials
+from statclosure.closures.manifold.modal import ModalEquations, Polynomial, as_polynomial
 from statclosure.closures.manifold.parameterizations import Equations, Forms
-from statclosure.systems.program import Program, Rows
+from statclosure.systems.program import Program
 from statclosure.systems.quadratic import QuadraticSystem, State
 
 _STATES_AT_ONCE = 256
+
+# The field that each product of a state's entries adds. A product is its sorted indices.
+Patterns = dict[tuple[int, ...], Float[Tensor, " site"]]
+
+
+class Memory(NamedTuple):
+    rates: Float[Tensor, "entry entry"]
+    patterns: Patterns
 
 
 class ReducedSystem(QuadraticSystem):
@@ -23,33 +35,55 @@ class ReducedSystem(QuadraticSystem):
     the state). The rate is a quadratic form in those weights, so its cost is free of the full size.
 
     Args:
-        polynomial: the unresolved modes, as (unresolved, term, ..., term) over the terms (1, ξ).
+        memory: further entries of the state, with linear equations, that the polynomials may use.
     """
 
     projection: Tensor
     patterns: Tensor
     polynomials: Tensor
     forms: Tensor
+    scales: Tensor
+    factors: Tensor
 
-    def __init__(self, equations: ModalEquations, polynomial: Forms) -> None:
-        system, count = equations.system, equations.resolved
-        projection, resolved, curved = _in_real_numbers(equations, polynomial)
+    def __init__(
+        self,
+        equations: ModalEquations,
+        polynomial: Forms | Polynomial,
+        memory: Memory | None = None,
+    ) -> None:
+        system, count, pairing = equations.system, equations.resolved, pairing_of(equations)
+        rates, further = memory or Memory(torch.zeros(0, 0).double(), {})
+        projection = pad((equations.modes.left[:count].T @ pairing.inverse()).real, (0, len(rates)))
+        straight = pad((pairing @ equations.modes.right[:, :count].T).real, (0, 0, 0, len(rates)))
+        curved = _in_real_numbers(equations, as_polynomial(polynomial))
         noise = projection.T @ system.noise_matrix if system.stochastic else 0.0
-        super().__init__(size=count, noise=noise)
-        self.degree = polynomial.ndim - 1
-        weights, strengths, shapes = torch.linalg.svd(curved, full_matrices=False)
+        super().__init__(size=count + len(rates), noise=noise)
+        scales = pad(
+            torch.full([count], _radius(straight, curved)).double(), (0, len(rates)), value=1.0
+        )
+        curved |= further
+        products = _with_their_factors(curved)
+        self.degrees = list(Counter(map(len, products[1:])).values())
+        places = {each: place for place, each in enumerate(products)}
+        factors = [(places[each[:-1]], each[-1]) for each in products[1:]]
+        fields = [curved.get(x, 0 * straight[0]) * scales[list(x)].prod() for x in products]
+        weights, strengths, shapes = torch.linalg.svd(torch.stack(fields), full_matrices=False)
         needed = strengths > 1e-13 * strengths[0]
-        patterns = torch.cat([equations.centre[None], resolved, shapes[needed]])
+        patterns = torch.cat([equations.centre[None], straight, shapes[needed]])
+        forms = _projected_rate(system, patterns, projection)
+        forms[count:, 0, 1 + count : 1 + self.size] = rates
         self.register_buffer("projection", projection)
         self.register_buffer("patterns", patterns)
         self.register_buffer("polynomials", (weights * strengths)[:, needed])
-        self.register_buffer("forms", _projected_rate(system, patterns, projection))
+        self.register_buffer("forms", forms)
+        self.register_buffer("scales", scales)
+        self.register_buffer("factors", torch.tensor(factors))
 
     def reduce(self, states: Float[Tensor, "*batch site"]) -> State:
         return (states.to(self.patterns) - self.patterns[0]) @ self.projection
 
     def lift(self, state: State) -> Float[Tensor, "*batch site"]:
-        """The full state on the manifold (5.11)."""
+        """The full state on the manifold (5.11): the resolved modes, and the rectification."""
         return self._weights(state) @ self.patterns
 
     def tendency(self, state: State, forcing: State, damping: State) -> State:
@@ -60,22 +94,25 @@ class ReducedSystem(QuadraticSystem):
     @cached_property
     def program(self) -> Program:
         program = Program(self.size)
-        terms = torch.cat([program.one, program.state])
-        power: Rows = terms
-        for _ in range(self.degree - 2):
-            power = program.add_products(*torch.cartesian_prod(power, terms).T)
-        forms = self.polynomials.cpu().T.unflatten(1, (len(power), len(terms)))
-        weights = torch.cat([terms, program.add_forms(forms, power, terms)])
+        products, scales = program.one, self.scales.cpu()
+        for earlier, entry in (each.T for each in self.factors.cpu().split(self.degrees)):
+            higher = program.add_products(
+                products[earlier], program.state[entry], 1 / scales[entry]
+            )
+            products = torch.cat([products, higher])
+        curved = program.add_forms(self.polynomials.cpu().T[:, None], program.one, products)
+        weights = torch.cat([program.one, program.state, curved])
         program.add_sums(program.add_forms(self.forms.cpu(), weights, weights), program.forcing)
         return program
 
     def _weights(self, state: State) -> Tensor:
-        return torch.cat(
-            [monomials(state, 1), monomials(state, self.degree) @ self.polynomials], -1
-        )
+        products, scaled = torch.ones_like(state[..., :1]), state / self.scales
+        for earlier, entry in (each.T for each in self.factors.split(self.degrees)):
+            products = torch.cat([products, products[..., earlier] * scaled[..., entry]], dim=-1)
+        return torch.cat([products[..., :1], state, products @ self.polynomials], dim=-1)
 
 
-def reduced_system(equations: Equations, polynomial: Forms) -> ReducedSystem | ReducedWaves:
+def reduced_system(equations: Equations, polynomial: Any) -> ReducedSystem | ReducedWaves:
     if isinstance(equations, FourierEquations):
         return ReducedWaves(equations, polynomial)
     return ReducedSystem(equations, polynomial)
@@ -91,20 +128,36 @@ def in_pieces(lift: Callable[[Tensor], Tensor], states: Tensor) -> Tensor:
     return lifted.unflatten(0, states.shape[:-1])
 
 
-def _in_real_numbers(equations: ModalEquations, polynomial: Forms) -> tuple[Tensor, Tensor, Tensor]:
-    """The projection on real coordinates; their patterns; and the pattern of each monomial."""
-    count, modes = equations.resolved, equations.modes
-    # ξ = x @ pairing: the two coordinates of a pair are its upper mode's real and imaginary parts.
-    pairing = torch.eye(count, dtype=modes.right.dtype)
-    for upper in (modes.values[:count].imag > 0).nonzero()[:, 0].tolist():
+def pairing_of(equations: ModalEquations) -> Complex[Tensor, "resolved resolved"]:
+    """ξ = state @ pairing: a pair's two entries are its upper mode's real and imaginary parts."""
+    pairing = torch.eye(equations.resolved, dtype=equations.rates.dtype)
+    for upper in (equations.rates[: equations.resolved].imag > 0).nonzero()[:, 0].tolist():
         pairing[upper : upper + 2, upper : upper + 2] = torch.tensor([[1, 1], [1j, -1j]])
-    curved = torch.tensordot(modes.right[:, count:], polynomial, dims=1)
-    for _ in range(polynomial.ndim - 1):
-        curved = torch.tensordot(
-            curved, torch.block_diag(pairing.new_ones(1, 1), pairing), dims=([1], [1])
-        )
-    projection = modes.left[:count].T @ pairing.inverse()
-    return projection.real, (pairing @ modes.right[:, :count].T).real, curved.flatten(1).T.real
+    return pairing
+
+
+def _in_real_numbers(equations: ModalEquations, polynomial: Polynomial) -> Patterns:
+    count, pairing, patterns = equations.resolved, pairing_of(equations), {}  # type: ignore[var-annotated]
+    for degree, terms in enumerate(polynomial):
+        for axis in range(degree):
+            terms = (pairing @ terms.reshape(count**axis, count, -1)).reshape(count**degree, -1)
+        fields = equations.to_fields(pad(terms, (count, 0))).real
+        for factors, field in zip(product(range(count), repeat=degree), fields, strict=True):
+            key = tuple(sorted(factors))
+            patterns[key] = patterns.get(key, 0) + field
+    return patterns
+
+
+def _radius(straight: Tensor, curved: Patterns) -> float:
+    """Where a high power first rivals the linear term. In that unit, no power overflows."""
+    sizes = [(len(key), float(field.norm() / straight.norm())) for key, field in curved.items()]
+    return min((size ** (1 / (1 - n)) for n, size in sizes if n > 2 and size), default=1.0)
+
+
+def _with_their_factors(patterns: Patterns) -> list[tuple[int, ...]]:
+    """The products by degree. Each is an earlier one times one entry."""
+    every = {key[:length] for key in patterns for length in range(len(key) + 1)}
+    return sorted(every, key=lambda key: (len(key), key))
 
 
 def _projected_rate(system: QuadraticSystem, patterns: Tensor, projection: Tensor) -> Tensor:

@@ -12,14 +12,14 @@ from torch import Tensor
 
 from statclosure.analysis.climate import Climate
 from statclosure.analysis.lyapunov import run_with_lyapunov
-from statclosure.closures.manifold.parameterizations import Equations, Forms
+from statclosure.closures.manifold.parameterizations import Equations
 from statclosure.closures.manifold.reduced import in_pieces, reduced_system
 from statclosure.data.trajectories import as_run
 from statclosure.errors import DivergenceError
 from statclosure.progress import track
 from statclosure.solvers.integration import as_generator
 
-Manifold = tuple[Equations, Forms]
+Manifold = tuple[Equations, Any]  # with its quadratic forms, or a polynomial of any degree
 
 # A closure has run away once it is this many times further from its centre than the truth gets.
 _RUNAWAY = 20.0

@@ -101,7 +101,7 @@ def test_the_compiled_closure_follows_the_torch_one(order, dtype):
         linear=[[0.1, -1, 0], [1, 0.1, 0], [0, 0, -10]], quadratic=HOPF.quadratic_terms, noise=0.1
     )
     equations = ModalEquations(system, torch.zeros(3), 2)
-    closure = ReducedSystem(equations, InvariantManifold(equations, order).polynomial()).to(dtype)
+    closure = ReducedSystem(equations, InvariantManifold(equations, order).polynomial).to(dtype)
     start = torch.rand(21, 2, dtype=dtype, generator=torch.Generator().manual_seed(0))
     runs = [integrate(closure, start, [0, 0.55, 1], 0.1, backend=x) for x in ("compiled", "torch")]
     torch.testing.assert_close(*runs)

@@ -1,0 +1,5 @@
+# @package _global_
+# The wind-driven ocean past its pitchfork, closed on one mode (van den Pol).
+defaults:
+  - stochastic_manifold
+name: double_gyre

@@ -1,0 +1,7 @@
+# @package _global_
+# The manifold of any system's steady state.
+defaults:
+  - override /system: double_gyre
+  - override /data: onset
+  - override /model: stochastic_manifold
+name: stochastic_manifold

@@ -1,0 +1,3 @@
+_target_: statclosure.systems.DoubleGyre
+reynolds: 37.0
+points: 36  # along each side, walls included

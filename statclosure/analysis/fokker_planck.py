@@ -1,0 +1,42 @@
+"""The stationary density of one variable under multiplicative noise."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.integrate import cumulative_trapezoid
+
+from statclosure.checks import as_positive, require_choice
+from statclosure.errors import InputError
+from statclosure.systems.multiplicative import CALCULI
+
+Array = NDArray[np.floating]
+
+_POINTS, _NEAREST = 4000, 1e-6
+
+
+def stationary_density(
+    drift: Callable[[Array], Array], noise: float, largest: float, calculus: str = "stratonovich"
+) -> tuple[Array, Array]:
+    """Amplitudes between 0 and `largest`, and their density under da = drift(a) dt + noise a dW.
+
+    The amplitude never changes sign, so that of `largest` picks the side.
+    """
+    require_choice(calculus, CALCULI, "calculus")
+    logarithm = np.log(_NEAREST) * np.linspace(1, 0, _POINTS) ** 2
+    amplitude, variance = largest * np.exp(logarithm), as_positive(noise, "noise") ** 2
+    # log |a| has additive noise, and this drift.
+    growth = drift(amplitude) / amplitude - (calculus == "ito") * variance / 2
+    if not growth[0] > 0:
+        raise InputError(
+            f"The density cannot be normalised: small amplitudes decay, at the rate "
+            f"{-growth[0]:.3g}, so all the probability ends at zero."
+        )
+    if not growth[-1] < 0:
+        raise InputError(
+            f"The density cannot be normalised: amplitudes still grow at {largest:.4g}."
+        )
+    exponent = cumulative_trapezoid(2 * growth / variance, logarithm, initial=0)
+    weight = np.exp(exponent - exponent.max())
+    total = np.trapezoid(weight, logarithm) + weight[0] * variance / (2 * growth[0])
+    return amplitude, weight / total / abs(amplitude)
