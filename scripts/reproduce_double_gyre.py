@@ -95,16 +95,11 @@ def defects() -> Iterator[Check]:
     equations, polynomial = closure(37, **THESIS | {"parameterized": 7}).manifold()
     modal = equations.to_modes(path)
     missed = modal - torch.cat([modal[:, :1], equations.parameterize(polynomial, modal[:, :1])], 1)
-    # The checked figure for q=4 is that of the second complex pair. The first gives 0.0020.
-    for modes, expected in (
-        ([1], 0.00051),
-        ([1, 4, 5], 0.00074),
-        ([1, 2, 3, 4, 5], 0.0022),
-        ([1, 2, 3, 4, 5, 6, 7], 0.0029),
-    ):
+    for count, expected in (2, 0.00051), (4, 0.00074), (6, 0.0022), (8, 0.0029):
+        modes = slice(1, count)
         fields = (x[:, modes] @ equations.modes.right[:, modes].T for x in (missed, modal))
         error, whole = (float(system.length(x).square().sum()) for x in fields)
-        yield near(f"defect, modes {[n + 1 for n in modes]}", error / whole, expected, share=0.1)
+        yield near(f"defect, q={count}", error / whole, expected, share=0.1)
 
 
 def stochastic() -> Iterator[Check]:

@@ -21,7 +21,7 @@ from statclosure.systems import QuadraticSystem
 Point = Float[Tensor, " site+1"]
 
 # A step of 1 changes the parameter by its whole range, or the state by its own size.
-_FIRST_STEP, _LONGEST_STEP, _SHORTEST_STEP, _MOST_STEPS = 0.01, 0.05, 1e-7, 600
+_FIRST_STEP, _LONGEST_STEP, _SHORTEST_STEP, _MOST_STEPS = 0.02, 0.08, 1e-7, 600
 _SHARPEST_TURN = 0.95  # the cosine between successive tangents
 _NEUTRAL, _SAME = 1e-9, 1e-4
 

@@ -17,8 +17,8 @@ from statclosure.systems import QuadraticSystem
 # Rounding splits a repeated eigenvalue by about 1e-8, and its two vectors by as little.
 _DEFECTIVE = 1e-7
 _QUICKLY_DENSE, LARGEST_DENSE = 300, 1024
-# The leading modes are picked from this many more of those that are nearest to the shift.
-_SPARE = 12
+# Modes that the first search finds beyond those that are wanted.
+_SPARE = 28
 
 
 @dataclass(frozen=True)
@@ -89,13 +89,10 @@ def modes_at(
 def growth_rates(
     system: QuadraticSystem, state: Float[Tensor, " site"], least: int = 1
 ) -> np.ndarray:
-    """Eigenvalues by falling real part: those that grow, and some that decay."""
-    operator, count = system.jacobian(state), max(least, 4)
-    while _is_large(system, count):
-        values = _leading(system, operator, count, tolerance=1e-9)[0]
-        if values[-2].real < 0:
-            return values
-        count *= 2
+    """Eigenvalues by falling real part: all that grow, and no fewer than `least`."""
+    operator = system.jacobian(state)
+    if _is_large(system, least):
+        return _leading(system, operator, least, floor=0.0)[0]
     values = scipy.linalg.eigvals(operator.toarray(), _dense_mass(system))
     return values[_by_real_part(values)]
 
@@ -129,21 +126,47 @@ def _by_real_part(values: np.ndarray) -> np.ndarray:
 
 
 def _leading(
-    system: QuadraticSystem, operator: Any, count: int, tolerance: float = 0.0
+    system: QuadraticSystem, operator: Any, count: int, floor: float = -np.inf
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Arnoldi's method on (A - shift M)⁻¹ M, to which the infinite eigenvalues are zero."""
-    mass, shift = system.mass, system.spectral_shift
+    """The `count` leading ones, and any more above `floor`, by Arnoldi's method.
+
+    It finds those in a disc round a shift. The disc grows until it holds every eigenvalue that is
+    as far right as these and no faster than the highest frequency. Those of a singular mass matrix
+    are infinitely far away.
+    """
+    mass, (frequency, growth) = system.mass, _bounds(system, operator)
+    shift, sought = max(2 * frequency, growth, 1e-3), count + _SPARE
     factors = factorised(operator - shift * mass)
     inverse = LinearOperator(operator.shape, lambda x: factors.solve(mass @ x), dtype=float)
-    start, sought = np.random.default_rng(0).normal(size=system.size), 2 * count + _SPARE
-    values, right = eigs(inverse, sought, v0=inverse @ start, ncv=3 * sought, tol=tolerance)
-    values, right = shift + 1 / values[values.imag <= 0], right[:, values.imag <= 0]
+    start = inverse @ np.random.default_rng(0).normal(size=system.size)
+    while True:
+        tolerance = 0 if floor == -np.inf else 1e-8
+        values, right = eigs(inverse, sought, v0=start, ncv=5 * sought // 2, tol=tolerance)
+        radius, upper = 1 / abs(values).min(), values.imag <= 0
+        values = shift + 1 / values
+        edge = max(np.sort(values.real)[-count], floor)
+        if abs(complex(shift - edge, frequency)) < radius or 4 * sought > system.size:
+            break
+        sought = 3 * sought // 2
+    count = max(count, int((values.real > floor).sum()) if floor > -np.inf else 0)
+    values, right = values[upper], right[:, upper]
     order = np.argsort(-values.real)
     order = np.repeat(order, 1 + (values[order].imag != 0))
-    order = order[: count + (order[count - 1] == order[count])]
+    order = order[: count + int((order[count : count + 1] == order[count - 1]).sum())]
     is_lower = np.r_[False, order[1:] == order[:-1]]
     values, right = (np.where(is_lower, x.conj(), x) for x in (values[order], right[:, order]))
     return values, right
+
+
+def _bounds(system: QuadraticSystem, operator: Any) -> tuple[float, float]:
+    """On the frequency and the growth of a mode: the system's own, or else Bendixson's."""
+    if system.highest_frequency is not None:
+        return system.highest_frequency, 0.0
+    skew, symmetric = (operator - operator.T) / 2, (operator + operator.T) / 2
+    diagonal = symmetric.diagonal()
+    return abs(skew).sum(axis=1).max(), (
+        abs(symmetric).sum(axis=1) - abs(diagonal) + diagonal
+    ).max()
 
 
 def _left_of(operator: Any, mass: Any, value: complex, right: np.ndarray) -> np.ndarray:

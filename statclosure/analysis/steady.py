@@ -22,7 +22,8 @@ def factorised(matrix: Any) -> Any:
     """The sparse LU factors. A matrix that is exactly singular is moved by a rounding error."""
     matrix = scipy.sparse.csc_array(matrix)
     try:
-        return scipy.sparse.linalg.splu(matrix)
+        # Stencils have a symmetric pattern, for which this ordering fills in half as much.
+        return scipy.sparse.linalg.splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
     except RuntimeError:
         nudge = 1e-14 * (1 + abs(matrix).max()) * scipy.sparse.eye_array(matrix.shape[0])
         return scipy.sparse.linalg.splu(scipy.sparse.csc_array(matrix + nudge))

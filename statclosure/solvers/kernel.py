@@ -9,12 +9,13 @@ from functools import partial
 from typing import Any
 
 import numba
+import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
 
 from statclosure.solvers.compiled import compiled
-from statclosure.solvers.kernel_stage import compile_stage
+from statclosure.solvers.kernel_stage import compile_combination, compile_stage
 from statclosure.solvers.kernel_tally import Tally, compile_tally
 from statclosure.solvers.machine_code import lanes
 from statclosure.solvers.moments import EnsembleMoments, merge_moments
@@ -49,6 +50,7 @@ class Kernel:
         run_blocks = partial(
             _run_blocks,
             stage,
+            compile_combination(size, state.dtype),
             compile_tally(size, state.dtype),
             *(x.numpy() for x in (weights, indices, members, moved, outputs, *drivers, noise)),
             moves.sizes,
@@ -78,18 +80,6 @@ class Kernel:
 
 
 @numba.njit(inline="always")
-def _combine(blocks: tuple[ndarray, ...]) -> None:
-    """From the states at which the rates were taken, all of the step but the last rate's share."""
-    state, first, second, third = blocks
-    share = state.dtype.type(1 / 3)
-    for index in range(len(state)):
-        start = state[index]
-        middle = second[index] - start
-        moves = (first[index] - start) + (third[index] - start) + (middle + middle)
-        first[index] = start + share * moves
-
-
-@numba.njit(inline="always")
 def _transpose(source: ndarray, target: ndarray, rows: int, columns: int) -> None:
     for row in range(rows):
         for column in range(columns):
@@ -99,6 +89,7 @@ def _transpose(source: ndarray, target: ndarray, rows: int, columns: int) -> Non
 @compiled
 def _run_blocks(
     stage: Any,
+    combine: Any,
     tally: Any,
     weights: ndarray,
     indices: ndarray,
@@ -120,8 +111,13 @@ def _run_blocks(
 ) -> None:
     """For some of `members`, fill `moved`, and fill `outputs` or add to the `sums`."""
     _, sites, width = work.shape
-    flat = work.reshape(len(work), -1)
-    blocks = flat[0], flat[1], flat[2], flat[3]
+    # Plain addresses, since each view of an array costs as much as a few equations.
+    row, pushes, drags = (
+        sites * work.itemsize,
+        np.int64(forcing.ctypes.data),
+        np.int64(damping.ctypes.data),
+    )
+    along, totals = np.int64(directions.ctypes.data), np.int64(sums.ctypes.data)
     state, one, two, three, kick, rows = [work[index].ctypes.data for index in range(6)]
     tables = rows, weights.ctypes.data, indices.ctypes.data
     for first in range(first_member, last_member, width):
@@ -133,9 +129,9 @@ def _run_blocks(
             if size:
                 if len(noise):
                     _transpose(noise[move, first:], work[4], sites, used)
-                start = forcing[move, 0].ctypes.data, damping[move, 0].ctypes.data, kick
-                middle = forcing[move, 1].ctypes.data, damping[move, 1].ctypes.data, kick
-                end = forcing[move, 2].ctypes.data, damping[move, 2].ctypes.data, kick
+                push, drag = pushes + 3 * move * row, drags + 3 * move * row
+                start, middle = (push, drag, kick), (push + row, drag + row, kick)
+                end = push + 2 * row, drag + 2 * row, kick
                 if is_euler:
                     stage(state, *start, state, two, *tables, size)
                     if result == state:
@@ -144,7 +140,7 @@ def _run_blocks(
                     stage(state, *start, state, one, *tables, size / 2)
                     stage(one, *middle, state, two, *tables, size / 2)
                     stage(two, *middle, state, three, *tables, size)
-                    _combine(blocks)
+                    combine(state, one, two, three)
                     stage(three, *end, one, result, *tables, size / 6)
             if not is_output[move]:
                 continue
@@ -156,8 +152,8 @@ def _run_blocks(
                         origin[site] = block[site, 0] if first == first_member else origin[site]
                         block[site, used:] = origin[site]  # Spare lanes then add nothing.
                 for group in range(len(directions)):
-                    pointers = directions[group].ctypes.data, sums[slot, group].ctypes.data
-                    tally(result, origin.ctypes.data, *pointers)
+                    place = totals + slot * sums.strides[0] + group * sums.strides[1]
+                    tally(result, origin.ctypes.data, along + group * directions.strides[0], place)
             else:
                 _transpose(block, outputs[first:, slot], used, sites)
             slot += 1

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from functools import cache, lru_cache, partial, reduce
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import torch
@@ -38,6 +39,7 @@ class _Term(NamedTuple):
     sign: float  # the weight itself if that is ±1, which needs no multiplication; or else 0
 
 
+@lru_cache(maxsize=8)
 def compile_stage(program: Program, dtype: torch.dtype, noisy: bool) -> Stage:
     indices, weight = program.terms
     if len(weight) > _MOST_SPELLED_OUT:
@@ -75,16 +77,26 @@ def _spell_out(
                 return out.entry(forcing if kind == 1 else damping, site)
             return out.load(rows, row)
 
-        def weighted(term: _Term, factor: int) -> Any:
-            weight = out.spread(term.sign) if term.sign else out.entry(weights, term.place)
-            return out.multiply(weight, value(term.left + term.right - factor))
+        def summed(signed: list[tuple[bool, Any]]) -> tuple[bool, Any]:
+            """Signs are carried along, so that they cost a subtraction and no multiplication."""
+            (flipped, total), *others = sorted(signed, key=itemgetter(0))
+            for negative, each in others:
+                total = out.add(total, each) if negative == flipped else out.subtract(total, each)
+            return flipped, total
+
+        def product(factor: int, group: list[_Term]) -> tuple[bool, Any]:
+            signed = []
+            for left, right, place, sign in group:
+                other = value(left + right - factor)
+                weighted = other if sign else out.multiply(out.entry(weights, place), other)
+                signed.append((sign < 0, weighted))
+            negative, total = summed(signed)
+            return negative, out.multiply(value(factor), total) if factor else total
 
         for row, terms in part.items():
-            products = [
-                out.multiply(value(factor), reduce(out.add, [weighted(x, factor) for x in group]))
-                for factor, group in _factored(terms)
-            ]
-            total = reduce(out.add, products or [out.spread(0.0)])
+            products = [product(*each) for each in _factored(terms)]
+            negative, total = summed(products or [(False, out.spread(0.0))])
+            total = out.code.fneg(total) if negative else total
             total = out.reciprocal(total) if row in reciprocals else total
             if (site := row - first_rate) < 0:
                 out.store(total, rows, row)
@@ -98,6 +110,24 @@ def _spell_out(
             parts.append({})
         parts[-1][row] = terms
     return compile_function([partial(write, part) for part in parts], dtype, arrays=9, numbers=1)
+
+
+@cache
+def compile_combination(sites: int, dtype: torch.dtype) -> Any:
+    """combine(state, first, second, third)
+
+    From the states at which RK4 takes its rates, it leaves in `first` all of the step but the last
+    rate's share. That spares each stage a running sum.
+    """
+
+    def write(out: VectorWriter, *blocks: Any) -> None:
+        with out.loop(0, sites) as (site, _):
+            start, *others = (out.load(each, site) for each in blocks)
+            first, second, third = (out.subtract(each, start) for each in others)
+            moves = out.add_product(out.add(first, third), out.spread(2.0), second)
+            out.store(out.add_product(start, out.spread(1 / 3), moves), blocks[1], site)
+
+    return compile_function([write], dtype, arrays=4)
 
 
 def _factored(terms: tuple[_Term, ...]) -> list[tuple[int, list[_Term]]]:

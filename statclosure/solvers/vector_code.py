@@ -70,6 +70,9 @@ class VectorWriter:
     def add(self, left: Any, right: Any) -> Any:
         return self.code.fadd(left, right, flags=["contract"])
 
+    def subtract(self, left: Any, right: Any) -> Any:
+        return self.code.fsub(left, right, flags=["contract"])
+
     def multiply(self, left: Any, right: Any) -> Any:
         return self.code.fmul(left, right, flags=["contract"])
 

@@ -27,7 +27,7 @@ class DoubleGyre(QuadraticSystem):
 
     control = Control("reynolds", 20.0, 50.0)
     physical_unit = (11.2, "Sv")
-    spectral_shift = 200.0  # Rossby basin modes have frequencies up to about 110.
+    highest_frequency = 115.0  # The gravest Rossby basin mode has β / (2 √2 π).
 
     sines: Tensor
     inverse_laplacian: Tensor

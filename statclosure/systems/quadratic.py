@@ -52,9 +52,8 @@ class QuadraticSystem(nn.Module):
     time_scales: TimeScales | None = None
     control: Control | None = None
     physical_unit = (1.0, "")  # what one unit of the state is, on maps
-    # Eigenvalues of a large system are sought near this number. It should be above the frequency of
-    # any mode that can grow, or that mode may be missed.
-    spectral_shift = 1.0
+    # No weakly damped mode is faster, in radians. A large system with a `mass` should state it.
+    highest_frequency: float | None = None
     advice = "If the equations are bounded, take a smaller step."  # when a run diverges
     # A system of operators, which has no terms to store, is saved as its name and arguments.
     recipe: tuple[str, tuple[Any, ...]] | None = None

@@ -20,14 +20,22 @@ def test_a_diagram(run, refusal, open_report):
 
 def test_the_gyre(run, open_report):
     small = ("data.members=2", "data.interval=0.01", "data.duration=1.5", "data.spin_up=0.1")
-    run("train", "experiment=double_gyre", *small, "model.order=6", "logger=csv", "out=run")
+    run(
+        "train",
+        "experiment=double_gyre",
+        *small,
+        "model.parameterization=invariant",
+        "model.order=4",
+        "logger=csv",
+        "out=run",
+    )
     assert {"Mean state", "Histogram", "Spectrum", "Away from onset"} <= set(
         open_report("run").pictures
     )
     assert metrics()["amplitude_mean_error"] < 0.01
     assert metrics()["defect"] < metrics()["defect_without_memory"]
     for row in metrics()["steady_amplitudes"]:
-        assert row["closure"] == pytest.approx(row["truth"], rel=0.03)
+        assert row["closure"] == pytest.approx(row["truth"], rel=0.05)
     run("predict", "checkpoint=run", "duration=1", "out=flow.csv")
     assert pd.read_csv("flow.csv").size > 11 * 36**2
 

@@ -48,6 +48,7 @@ def test_a_reciprocal_is_followed_until_it_changes_sign(either_way):
 def test_compiled_code_is_cached_and_needs_no_cache(tmp_path, monkeypatch):
     def run(folder):
         monkeypatch.setenv("STATCLOSURE_CACHE", str(folder))
+        kernel_stage.compile_stage.cache_clear()
         kernel_stage._spell_out.cache_clear()
         return integrate(Lorenz96(), torch.arange(40.0), [0, 0.02], backend="compiled")
 

@@ -72,7 +72,7 @@ def test_the_centre_manifold_of_a_textbook_system():
         linear=np.diag([0, -1]), quadratic=lambda u, v: [-u[0] * v[1], u[0] * v[0]]
     )
     manifold = InvariantManifold(ModalEquations(system, torch.zeros(2), 1), order=6)
-    assert [term.item() for term in manifold.terms] == pytest.approx([1, 0, 2, 0, 12])
+    assert [term.item() for term in manifold.polynomial[2:]] == pytest.approx([1, 0, 2, 0, 12])
 
 
 @pytest.mark.parametrize("order", [2, 3, 4])

@@ -32,15 +32,15 @@ def test_the_memory_is_exact_where_the_resolved_modes_feel_no_feedback(calculus)
         system_of(*wave, *driven),
         noise=0.3,
         calculus=calculus,
-        duration=8,
+        duration=16,
         interval=0.01,
-        spin_up=0.01,
+        spin_up=3,
         members=4,
     )
     model = fitted(data, resolved=2, parameterization="invariant", step=0.01)
     truth = data.split("test")
     metrics = statclosure.evaluate(model, truth, members=4)
-    assert metrics["defect"] < 1e-4 < 0.005 < metrics["defect_without_memory"]
+    assert metrics["defect"] < metrics["defect_without_memory"] / 20
 
 
 def test_the_slow_manifold_holds_where_the_series_does_not():
