@@ -8,3 +8,4 @@ members: null    # the size of an ensemble; a response closure by default uses e
 baselines: true  # also score linear response, a frozen flux and a small Monte Carlo
 lead: 12         # the steps that a multilayer model's hindcasts look ahead
 seed: 0
+device: cpu

@@ -13,3 +13,4 @@ interval: null        # between outputs; by default the input's own times, or 0.
 members: null         # the size of an ensemble; a response closure by default uses exact moments
 lead: null            # the steps of a forecast; by default 12
 seed: 0
+device: cpu

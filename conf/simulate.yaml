@@ -15,3 +15,4 @@ interval: null        # between outputs; by default the input's own times, or 0.
 step: null            # of the solver; by default the system's own, or 0.01
 spin_up: null         # the time in which a random start is forgotten; the system's own, or 20
 seed: 0
+device: cpu

@@ -18,5 +18,6 @@ step: null
 spin_up: null
 seed: 0
 cache: null
+device: cpu  # of the simulations
 batch_size: 64
 workers: 0

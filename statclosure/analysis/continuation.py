@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from functools import cache, lru_cache
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -170,16 +170,7 @@ class _Curve:
     def _locate(
         self, point: Point, tangent: Point, following: Point, mode: int, turns: bool
     ) -> tuple[Bifurcation, Point | None] | None:
-        @cache
-        def between(share: float) -> tuple[Point, complex]:
-            guess = point.lerp(following, share)
-            found = guess if share in (0, 1) else self._corrected(guess, following - point)
-            if found is None:
-                raise self._failure(guess)
-            return found, self._rates(found, mode + 1)[mode]
-
-        share = scipy.optimize.brentq(lambda x: between(x)[1].real - _NEUTRAL, 0, 1, xtol=1e-6)
-        critical, rate = between(share)
+        critical, rate = self._crossing(point, following, mode)
         place = float(critical[-1]), float(abs(rate.imag)), critical[:-1]
         if abs(rate.imag) > 1e-5:
             return (Bifurcation("hopf", *place), None) if rate.imag > 0 else None
@@ -201,6 +192,22 @@ class _Curve:
         crossing = torch.cat([right, right.new_zeros(1)])
         crossing = crossing - self._product(crossing, tangent, point) * tangent
         return Bifurcation(kind, *place), crossing / self._product(crossing, crossing, point).sqrt()
+
+    def _crossing(self, point: Point, following: Point, mode: int) -> tuple[Point, complex]:
+        """Where a mode's growth changes sign between two points, and its eigenvalue there."""
+        tried: list[tuple[Point, complex]] = []
+
+        def growth(share: float) -> float:
+            guess = point.lerp(following, share)
+            found = guess if share in (0, 1) else self._corrected(guess, following - point)
+            if found is None:  # So near a singular point, rounding keeps Newton from settling.
+                return 0.0
+            tried.append((found, self._rates(found, mode + 1)[mode] - _NEUTRAL))
+            return tried[-1][1].real
+
+        scipy.optimize.brentq(growth, 0, 1, xtol=1e-5)
+        (near, rate), (next_to_it, other) = sorted(tried, key=lambda x: abs(x[1].real))[:2]
+        return near.lerp(next_to_it, rate.real / ((rate - other).real or 1)), rate
 
     def _product(self, left: Point, right: Point, at: Point) -> Tensor:
         size = at[:-1].square().sum().clamp_min(len(at) - 1)

@@ -27,7 +27,9 @@ def run(settings: DictConfig) -> None:
         lead=settings.lead,
         seed=settings.seed,
     )
-    metrics, report = assess(load(settings.checkpoint), settings.reference, occasion)
+    metrics, report = assess(
+        load(settings.checkpoint, settings.device), settings.reference, occasion
+    )
     report.write(folder / "report.html")
     write_metrics(metrics, folder)
     announce(report, folder)

@@ -10,6 +10,7 @@ from statclosure.cli import usage
 from statclosure.errors import InputError, StatclosureError
 
 _HELP, _SWEEP, _SHOW = ("-h", "--help"), ("-m", "--multirun"), ("-c", "--cfg")
+_SHARED = ("train", "simulate")  # under torchrun; the first process does the others alone
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -64,7 +65,11 @@ def _run_command(command: str, arguments: list[str]) -> None:
     elif sweep:
         import_module("statclosure.cli.sweep").run(settings, overrides)
     else:
-        import_module(f"statclosure.cli.{command}").run(settings)
+        from statclosure.team import Team, joined
+
+        with joined():
+            if command in _SHARED or not Team().rank:
+                import_module(f"statclosure.cli.{command}").run(settings)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -15,7 +15,7 @@ from statclosure.errors import InputError
 
 def run(settings: DictConfig) -> None:
     path = result_file(settings.out, "prediction.nc", settings.input, settings.checkpoint)
-    model = load(settings.checkpoint)
+    model = load(settings.checkpoint, settings.device)
     response = _PREDICTIONS.get(model.family, _free_run)(model, settings)
     if path.suffix.lower() == ".csv" and model.family.startswith("response"):
         # A row for each member would repeat every statistic.

@@ -8,21 +8,26 @@ from statclosure.cli.scenario import scenario_arguments
 from statclosure.data.monte_carlo import monte_carlo
 from statclosure.data.results import write_result
 from statclosure.data.trajectories import trajectories
+from statclosure.team import Team
 
 
 def run(settings: DictConfig) -> None:
-    path = result_file(settings.out, "simulation.nc", settings.input)
+    team = Team()
+    path = team.agreed(lambda: result_file(settings.out, "simulation.nc", settings.input))[0]
     system = config.build(settings, "system")
     usual = system.usual_scales
-    options = {name: settings[name] for name in ("members", "step", "spin_up", "seed")}
+    options = {name: settings[name] for name in ("members", "step", "spin_up", "seed", "device")}
     arguments = scenario_arguments(settings, usual.interval) | {
         "step": usual.step,
         "spin_up": usual.spin_up,
     }
     arguments |= {name: value for name, value in options.items() if value is not None}
     if settings.statistics:
-        result = monte_carlo(system, **arguments, progress=True)
-    else:
+        shards = path.with_name(f"{path.name}.shards")
+        result = monte_carlo(system, **arguments, shards=shards, progress=True)
+    if team.rank:
+        return
+    if not settings.statistics:
         result = trajectories(system, **arguments)
     write_result(result, path)
     print(f"Wrote {path}")

@@ -21,6 +21,7 @@ from statclosure.errors import InputError
 from statclosure.files import write_text
 from statclosure.report.assessment import assess
 from statclosure.report.page import Occasion
+from statclosure.team import Team, leave
 
 FAILURE_FILE = "FAILED.txt"
 # Settings that may change between an interrupted run and its continuation.
@@ -28,10 +29,20 @@ _INCIDENTAL = ("out", "logger", "save_every", "baselines", "lead")
 
 
 def run(settings: DictConfig) -> None:
-    _require_usable(_folder(settings), settings)
+    team = Team()
+    team.agreed(lambda: _require_usable(_folder(settings), settings))
     # Before the folder is made, so that a refusal leaves nothing behind.
     model, data = prepare(settings)
-    folder = _folder(settings)  # Another run may have taken the default one meanwhile.
+    folder = team.gather(_folder(settings))[0]  # Another run may have taken the default meanwhile.
+    if team.rank:
+        fit(
+            model,
+            data,
+            folder=folder,
+            save_every=settings.save_every,
+            **config.as_plain(settings.trainer),
+        )
+        return
     with job(settings, folder) as tracker:
         train(model, data, settings, folder, tracker)
 
@@ -68,6 +79,7 @@ def train(model: Any, data: Any, settings: DictConfig, folder: Path, tracker: Tr
         print(f"Resuming from {folder / RESUME_FILE}")
     options = config.as_plain(settings.trainer) | {"logger": tracker.logger}
     history = fit(model, data, folder=folder, save_every=settings.save_every, **options)
+    leave()  # The first process reports alone.
     if "memory" in settings:
         model = MemoryClosure.fitted(model, data.validation, **config.as_plain(settings.memory))
     model.save(folder / "model.ckpt")

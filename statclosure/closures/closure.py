@@ -1,14 +1,17 @@
 """What every closure family has in common."""
 
+import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import lightning
 import torch
 
+from statclosure.archives import write_archive
 from statclosure.closures.callbacks import Progress
-from statclosure.closures.checkpoint import family_of, stamp, write_checkpoint
+from statclosure.closures.checkpoint import family_of, stamp
+from statclosure.devices import as_device
 from statclosure.errors import InputError
 from statclosure.files import PathLike
 
@@ -29,7 +32,14 @@ class Closure(lightning.LightningModule):
 
     @property
     def shows_progress(self) -> bool:
-        return any(isinstance(each, Progress) for each in self.trainer.callbacks)  # type: ignore[attr-defined]
+        callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
+        return not self.global_rank and any(isinstance(each, Progress) for each in callbacks)
+
+    def on(self, device: Any) -> Self:
+        """This model if it is on `device` already, or else a copy that is."""
+        if device is None or (device := as_device(device)) == self.device:
+            return self
+        return copy.deepcopy(self).to(device)
 
     def configure_optimizers(self) -> Any:
         return None
@@ -42,7 +52,7 @@ class Closure(lightning.LightningModule):
             "hyper_parameters": dict(self.hparams),
         }
         self.on_save_checkpoint(checkpoint)
-        write_checkpoint(checkpoint, path)
+        write_archive(checkpoint, path)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         stamp(checkpoint, self.family)

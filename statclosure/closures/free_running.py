@@ -1,6 +1,6 @@
 """What the closures share that run a system's own climate."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor
 from statclosure.checks import as_count, output_times, require_memory
 from statclosure.closures.closure import Closure
 from statclosure.data.trajectories import as_run
+from statclosure.devices import parts
 from statclosure.errors import InputError
 from statclosure.solvers.integration import as_generator
 from statclosure.systems import QuadraticSystem
@@ -22,7 +23,7 @@ class FreeRunningClosure(Closure):
     """Fitted in one pass. `forward(start, time, seed=...)` solves it from full states."""
 
     is_closed_form = True
-    training_threads = 1
+    training_threads: ClassVar[int | None] = 1
 
     starts: Tensor
     system: QuadraticSystem
@@ -42,7 +43,14 @@ class FreeRunningClosure(Closure):
 
     @torch.no_grad()
     def simulate(
-        self, duration: float, interval: float, members: int = 1, seed: int = 0, **options: Any
+        self,
+        duration: float,
+        interval: float,
+        members: int = 1,
+        seed: int = 0,
+        *,
+        device: Any = None,
+        **options: Any,
     ) -> xr.Dataset:
         """Runs from states of the true attractor, in the system's own variables.
 
@@ -57,7 +65,10 @@ class FreeRunningClosure(Closure):
         starts = starts[torch.arange(members) % _STORED_STARTS]
         # Members beyond the stored states must differ too; chaos does the rest.
         starts = starts + 1e-3 * stored.std(dim=0) * torch.randn(starts.shape, generator=generator)
-        return self.as_run(self(starts, time, seed=seed, **options), time)
+        model = self.on(device)
+        shares = parts(members, 24 * len(time) * self.system.size, model.device)
+        runs = [model(starts[x], time, seed=seed + x.start, **options).cpu() for x in shares]
+        return self.as_run(runs[0] if len(runs) == 1 else torch.cat(runs), time)
 
     def as_run(self, states: Tensor, time: np.ndarray) -> xr.Dataset:
         return as_run(states, time, self.system)

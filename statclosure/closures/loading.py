@@ -3,8 +3,9 @@
 from pathlib import Path
 from typing import Any
 
+from statclosure.archives import read_archive
 from statclosure.checks import suggest
-from statclosure.closures.checkpoint import family_of, read_checkpoint
+from statclosure.closures.checkpoint import family_of
 from statclosure.closures.closure import Closure
 from statclosure.closures.manifold.model import ManifoldClosure
 from statclosure.closures.manifold.stochastic_model import StochasticManifoldClosure
@@ -14,6 +15,7 @@ from statclosure.closures.response.base import ResponseModel
 from statclosure.closures.response.history import HistoryClosure
 from statclosure.closures.response.model import ResponseClosure
 from statclosure.closures.slow_fast.model import SlowFastClosure
+from statclosure.devices import as_device
 from statclosure.errors import InputError
 from statclosure.files import PathLike, existing_file, naming
 
@@ -33,11 +35,11 @@ _FAMILIES: dict[str, type[Closure]] = {
 _BUNDLED = Path(__file__).parents[1] / "bundled"
 
 
-def load(checkpoint: PathLike) -> Any:
+def load(checkpoint: PathLike, device: Any = None) -> Any:
     """The model in a checkpoint file or a run's folder, or a bundled model by its name."""
-    path = locate_checkpoint(checkpoint)
+    path, device = locate_checkpoint(checkpoint), as_device(device)
     with naming(path):
-        content = read_checkpoint(path)
+        content = read_archive(path)
         if (family := family_of(content)) not in _FAMILIES:
             raise InputError(f"the family '{family}' is unknown to this release of statclosure.")
         try:
@@ -46,7 +48,7 @@ def load(checkpoint: PathLike) -> Any:
         except (KeyError, TypeError, RuntimeError, IndexError) as error:
             cause = " ".join(str(error).split())
             raise InputError(f"not a complete {family} model ({cause}).") from error
-    return model.eval()
+    return model.to(device).eval()
 
 
 def load_response(checkpoint: PathLike) -> ResponseModel:

@@ -11,11 +11,13 @@ from torch import Tensor
 from statclosure.checks import as_times
 from statclosure.closures.free_running import FreeRunningClosure
 from statclosure.closures.manifold.model import ManifoldClosure
+from statclosure.closures.multilayer.ensembles import RUNAWAY
 from statclosure.closures.multilayer.model import MultilayerClosure
 from statclosure.closures.training import fit
 from statclosure.data.record_data import SeriesData
 from statclosure.data.trajectories import runs_of
-from statclosure.errors import DivergenceError
+from statclosure.solvers.divergence import divergence
+from statclosure.solvers.fixed_step import flow
 from statclosure.solvers.integration import as_generator, integrate
 from statclosure.solvers.stepping import between_steps
 
@@ -80,19 +82,16 @@ class MemoryClosure(FreeRunningClosure):
         first = integrate(self.system, start.to(self.starts), known, step, seed=generator)
         path = list(_joint(self.manifold, self.patterns, first, self.interval).unbind(1))
         mean, scale = (each.to(self.starts) for each in memory.scaling)
-        for index in range(len(known), len(clock)):
+        advance = flow(system, path[-1][:, : system.size], self.interval, **self.manifold.solver)
+        ensembles = memory.ensembles
+        for _ in range(len(known), len(clock)):
             past = (torch.stack(path[-memory.levels - 1 :], dim=1) - mean) / scale
-            try:
-                left_out = (mean + scale * memory(past, 1, seed=generator)[:, 0])[:, system.size :]
-            except DivergenceError as error:
-                members = str(error).partition(":")[0]
-                raise DivergenceError(
-                    f"{members} at t={clock[index]:g}, by their memory."
-                ) from error
-            resolved, span = path[-1][:, : system.size], clock[index - 1 : index + 1]
-            flowed = integrate(system, resolved, span, **self.manifold.solver)[:, -1]
+            left_out = (mean + scale * ensembles.following(past, generator))[:, system.size :]
+            flowed = advance(path[-1][:, : system.size])
             path.append(torch.cat([flowed + left_out[:, : system.size], left_out], dim=-1))
         joint = torch.stack(path, dim=1)
+        if (failed := ~(((joint - mean) / scale).abs().amax(dim=-1) < RUNAWAY)).any():
+            raise divergence(failed, clock[1:], advice="The closure or its memory is unstable.")
         states = self.manifold.lift(joint[..., : system.size])
         states = states + joint[..., 2 * system.size :] @ self.patterns
         return between_steps(torch.cat([first[:, :1], states], dim=1), steps)

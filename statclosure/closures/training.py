@@ -1,6 +1,7 @@
 """The one way to train a closure."""
 
 import logging
+import os
 import re
 import signal
 import warnings
@@ -15,16 +16,19 @@ import torch
 from lightning import Callback, LightningDataModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
+from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 from torch.multiprocessing import ProcessRaisedException
 
 from statclosure import errors
+from statclosure.archives import read_archive, write_archive
 from statclosure.checks import as_count
 from statclosure.closures.callbacks import History, Progress
-from statclosure.closures.checkpoint import family_of, read_checkpoint, write_checkpoint
+from statclosure.closures.checkpoint import family_of
 from statclosure.closures.closure import Closure
 from statclosure.errors import InputError
 from statclosure.files import PathLike, naming
+from statclosure.team import Team
 
 RESUME_FILE = "resume.ckpt"
 _LOGGERS = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
@@ -46,8 +50,6 @@ def fit(
         options: any argument of Lightning's Trainer, such as `max_epochs` or `devices`.
     """
     if model.is_closed_form:
-        if options.get("devices", 1) != 1:
-            raise InputError(f"A {model.family} closure is fitted on one device.")
         options |= {"max_epochs": model.passes, "max_steps": -1, "gradient_clip_val": None}
     with TemporaryDirectory() as scratch, _without_advice():
         folder = Path(folder or scratch).expanduser()
@@ -65,17 +67,22 @@ def fit(
         callbacks += [] if model.is_closed_form else [saver]
         if options.pop("enable_progress_bar", True):
             callbacks.append(Progress())
-        trainer = make_trainer(callbacks=callbacks, default_root_dir=folder, **options)
+        trainer = make_trainer(
+            closed_form=model.is_closed_form,
+            callbacks=callbacks,
+            default_root_dir=folder,
+            **options,
+        )
         if resume.exists():
             with naming(resume):
-                family_of(read_checkpoint(resume))
+                family_of(read_archive(resume))
         with _plain_exceptions(), _threads(model.training_threads):
             trainer.fit(model, datamodule=data, ckpt_path=resume if resume.exists() else None)
         model.eval()
         return pd.read_csv(log) if log.exists() else pd.DataFrame()
 
 
-def make_trainer(**options: Any) -> Trainer:
+def make_trainer(closed_form: bool = False, **options: Any) -> Trainer:
     defaults: dict[str, Any] = {
         "max_epochs": 100,
         "accelerator": "cpu",
@@ -96,9 +103,17 @@ def make_trainer(**options: Any) -> Trainer:
     for name in (*limits, "check_val_every_n_epoch"):
         if options.get(name) is not None:
             options[name] = as_count(options[name], name)
-    # Lightning's usual DDP starts the whole command again, which in a sweep means every job.
-    if options["devices"] != 1 and options.get("strategy", "auto") in ("auto", "ddp"):
-        options["strategy"] = "ddp_spawn"
+    if is_launched := (processes := Team().size) > 1:
+        local = int(os.environ.get("LOCAL_WORLD_SIZE", processes))
+        options |= {"devices": local, "num_nodes": processes // local}
+    if (is_launched or options["devices"] != 1) and options.get("strategy", "auto") in (
+        "auto",
+        "ddp",
+    ):
+        # Lightning's usual DDP starts the whole command again, which in a sweep means every job.
+        kind = _SharedSums if closed_form else DDPStrategy
+        options["strategy"] = kind(start_method="popen" if is_launched else "spawn")
+        options["use_distributed_sampler"] = False  # Our loaders and closed-form fits share out.
     try:
         with _without_advice():
             return Trainer(**options)
@@ -106,15 +121,22 @@ def make_trainer(**options: Any) -> Trainer:
         raise InputError(f"The trainer's options cannot be used: {error}") from error
 
 
+class _SharedSums(DDPStrategy):
+    """A closed-form fit has no gradient to average. It gathers what it needs by itself."""
+
+    def configure_ddp(self) -> None:
+        return None
+
+
 class _WholeFiles(TorchCheckpointIO):
     """Lightning's own writer may copy across file systems, and so leave half a file."""
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, *_: Any, **__: Any) -> None:
-        write_checkpoint(checkpoint, path)
+        write_archive(checkpoint, path)
 
     def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
         with naming(path):
-            return read_checkpoint(Path(path))
+            return read_archive(Path(path))
 
 
 @contextmanager

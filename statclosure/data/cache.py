@@ -12,22 +12,28 @@ import xarray as xr
 from statclosure.data.netcdf import read_netcdf, write_netcdf
 from statclosure.errors import InputError
 from statclosure.files import PathLike, cache_folder
+from statclosure.team import Team
 
 # Raise this when the same settings come to give other data.
-_GENERATION = 1
+_GENERATION = 2
 
 
 def cached(
-    make: Callable[[], xr.Dataset], settings: dict[str, Any], folder: PathLike | None = None
+    make: Callable[[Team], xr.Dataset], settings: dict[str, Any], folder: PathLike | None = None
 ) -> xr.Dataset:
-    """The dataset for these settings; it is made if it is absent or damaged."""
+    """The dataset for these settings. All processes make it together, unless it is cached."""
     text = json.dumps([_GENERATION, settings], sort_keys=True)
     path = cache_folder(folder) / f"{hashlib.sha256(text.encode()).hexdigest()[:20]}.nc"
-    with suppress(InputError, OSError):
-        return read_netcdf(path)
-    dataset = make()
-    try:
-        write_netcdf(dataset, path)
-    except OSError as error:
-        warnings.warn(f"The simulated data could not be cached: {error}", stacklevel=2)
-    return dataset
+    with Team(path.with_suffix(".shards")) as team:
+        dataset = None
+        with suppress(InputError, OSError):
+            dataset = read_netcdf(path)
+        if all(team.gather(dataset is not None)):
+            assert dataset is not None
+            return dataset
+        dataset = make(team)
+        try:
+            write_netcdf(dataset, path)
+        except OSError as error:
+            warnings.warn(f"The simulated data could not be cached: {error}", stacklevel=2)
+        return dataset

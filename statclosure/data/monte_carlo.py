@@ -1,9 +1,7 @@
 """Response statistics of a full system, by Monte Carlo."""
 
 import json
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -17,15 +15,19 @@ from statclosure.data.equilibrium import Equilibrium
 from statclosure.data.equilibrium_sample import EquilibriumSample, solver_settings
 from statclosure.data.scenarios import Scenarios, as_scenarios
 from statclosure.data.statistics import LAYOUT, label
+from statclosure.devices import as_device
 from statclosure.errors import DivergenceError
-from statclosure.progress import track
+from statclosure.files import PathLike
 from statclosure.solvers.fixed_step import stream_moments
-from statclosure.solvers.integration import as_generator, integrate
+from statclosure.solvers.integration import generator_for, integrate
 from statclosure.solvers.moments import EnsembleMoments, merge_moments
 from statclosure.systems import QuadraticSystem, Schedule
+from statclosure.team import ALONE, Team
 
 # An ensemble runs in groups, whose scatter gives the sampling error of every statistic.
 _FEWEST_GROUPS, _LARGEST_GROUP = 16, 2048
+# A shard is some groups of one scenario: the work that a thread or a process takes at once.
+_FEWEST_SHARDS, _LARGEST_SHARD = 8, 16384
 FEWEST_MEMBERS = 2 * _FEWEST_GROUPS
 
 
@@ -41,6 +43,8 @@ def monte_carlo(
     step: float | None = None,
     spin_up: float | None = None,
     seed: int = 0,
+    device: Any = None,
+    shards: PathLike | None = None,
     progress: bool = False,
 ) -> xr.Dataset:
     """The true response to scenarios, given as to `predict`, with its sampling error.
@@ -48,12 +52,18 @@ def monte_carlo(
     Args:
         step: of the Runge-Kutta method.
         spin_up: the time in which a random start is forgotten. A pilot run sets both by default.
+        shards: a folder that keeps finished work until the end, so that a second call resumes.
+
+    Under `torch.distributed` every process must call it. They share the work and the result.
     """
     time, members = as_times(time), as_count(members, "members", minimum=FEWEST_MEMBERS)
+    device = as_device(device)
     scenarios = as_scenarios(system, time, forcing, damping, mean_scale, variance_scale)
     settings = solver_settings(system, step, spin_up)
-    sample = EquilibriumSample.measure(system, members, **settings, seed=seed)
-    statistics = run_scenarios(sample, scenarios, time, members, seed=seed, progress=progress)
+    with Team(shards) as team:
+        shared: dict[str, Any] = {"seed": seed, "team": team, "device": device}
+        sample = EquilibriumSample.measure(system, members, **settings, **shared)
+        statistics = run_scenarios(sample, scenarios, time, members, progress=progress, **shared)
     return statistics.isel(scenario=0, drop=True) if scenarios.labels is None else statistics
 
 
@@ -65,6 +75,8 @@ def run_scenarios(
     *,
     kept: int = 0,
     seed: int = 0,
+    team: Team = ALONE,
+    device: Any = "cpu",
     progress: bool = False,
 ) -> xr.Dataset:
     """The statistics of ensembles of `members`, which may differ by scenario.
@@ -73,42 +85,60 @@ def run_scenarios(
     """
     system, equilibrium, step = sample.system, sample.equilibrium, sample.step
     counts = np.broadcast_to(members, len(scenarios)).tolist()
-    per_time = 64 * (len(scenarios) + _group_count(max(counts))) + 8 * kept * len(scenarios)
+    shards = [(n, x) for n, count in enumerate(counts) for x in _shards(count, len(counts))]
+    per_time = 64 * (len(shards) + _FEWEST_GROUPS) + 8 * kept * len(scenarios)
     request = f"{len(scenarios):,} scenario(s) at {len(time):,} times"
     require_memory(system.size * len(time) * per_time, request)
     schedules = (scenarios.forcing, scenarios.damping)
     uniform = equilibrium.basis.is_fourier and all(x.values.shape[-1] == 1 for x in schedules)
     clock, directions = np.union1d([scenarios.start], time), equilibrium.basis.directions
-    seeds = np.random.SeedSequence(seed).generate_state(len(scenarios)).tolist()
 
-    def run(index: int) -> dict[str, Tensor]:
-        generator = as_generator(seeds[index])
+    def prepared(index: int, part: slice) -> tuple[QuadraticSystem, Tensor]:
         forcing, damping = (Schedule(x.time, x.values[index].detach()) for x in schedules)
-        driven = system.driven(forcing=forcing, damping=damping)
         scales = float(scenarios.mean_scale[index]), float(scenarios.variance_scale[index])
-        starts = sample.perturbed(counts[index], *scales, generator)
+        starts = sample.perturbed(counts[index], *scales, generator_for(seed, 3, index), part)
+        return system.driven(forcing=forcing, damping=damping), starts.to(device)
+
+    def run(shard: tuple[int, list[int]]) -> dict[str, Any]:
+        """The shard's moments, and sums from which the scatter of its groups follows."""
+        index, edges = shard
+        driven, starts = prepared(index, slice(edges[0], edges[-1]))
+        generator = generator_for(seed, 4, index, edges[0], device=device)
         try:
             groups = [
                 stream_moments(driven, start, clock, directions, step=step, generator=generator)
-                for start in starts.tensor_split(_group_count(len(starts)))
+                for start in starts.split(np.diff(edges).tolist())
             ]
         except DivergenceError as error:
             raise DivergenceError(f"In a group of scenario {index}, {error}") from error
-        whole = _statistics(merge_moments(groups), equilibrium, uniform)
         parts = [_statistics(group, equilibrium, uniform) for group in groups]
+        stacked = {name: torch.stack([x[name] for x in parts]) for name in parts[0]}
+        scatter = {
+            name: (len(x), x.mean(0), x.var(0, correction=min(1, len(x) - 1)))
+            for name, x in stacked.items()
+        }
+        return {"moments": vars(merge_moments(groups)), "scatter": scatter}
+
+    def summary(index: int, parts: list[dict[str, Any]]) -> dict[str, Tensor]:
+        merged = merge_moments([EnsembleMoments(**each["moments"]) for each in parts])
+        whole = _statistics(merged, equilibrium, uniform)
         for name in list(whole):
-            whole[f"{name}_error"] = (
-                torch.stack([x[name] for x in parts]).std(0) / len(parts) ** 0.5
-            )
+            scatter = merge_moments([EnsembleMoments(*each["scatter"][name]) for each in parts])
+            whole[f"{name}_error"] = (scatter.variance / scatter.members).sqrt()
         result = {name: values[-len(time) :] for name, values in whole.items()}
         if kept:
-            states = integrate(driven, starts[:kept], clock, step, seed=generator)[:, -len(time) :]
-            result["fluctuation"] = states - result["mean"].float().reshape(len(time), -1)
+            noise = generator_for(seed, 5, index, device=device)
+            states = integrate(*prepared(index, slice(kept)), clock, step, seed=noise).cpu()
+            mean = result["mean"].float().reshape(len(time), -1)
+            result["fluctuation"] = states[:, -len(time) :] - mean
         return result
 
-    with _thread_for_each_core(len(scenarios)) as map_in_threads:
-        runs = map_in_threads(run, range(len(scenarios)))
-        results = list(track(runs, "Monte Carlo", weights=counts, show=progress))
+    inputs: list[Any] = [x for each in schedules for x in (each.time, each.values)]
+    inputs += [scenarios.mean_scale, scenarios.variance_scale, sample.states, clock]
+    key = (system.describe(), *inputs, counts, step, seed)
+    found = team.map(run, shards, key=key, title="Monte Carlo" if progress else None)
+    grouped = groupby(zip(shards, found, strict=True), lambda pair: pair[0][0])
+    results = [summary(index, [each for _, each in pairs]) for index, pairs in grouped]
     variables: dict[str, Any] = {"members": ("scenario", counts)}
     for name in results[0]:
         values = torch.stack([result[name] for result in results]).numpy()
@@ -120,8 +150,14 @@ def run_scenarios(
     return label(statistics, system).assign_attrs(settings, system=json.dumps(system.describe()))
 
 
-def _group_count(members: int) -> int:
-    return max(_FEWEST_GROUPS, -(-members // _LARGEST_GROUP))
+def _shards(members: int, scenarios: int) -> list[list[int]]:
+    """For each, the members at which its groups begin and end."""
+    groups = max(_FEWEST_GROUPS, -(-members // _LARGEST_GROUP))
+    count = max(-(-members // _LARGEST_SHARD), _FEWEST_SHARDS // scenarios)
+    return [
+        (np.r_[each, each[-1] + 1] * members // groups).tolist()
+        for each in np.array_split(np.arange(groups), count)
+    ]
 
 
 def _statistics(
@@ -134,18 +170,3 @@ def _statistics(
         "variance": equilibrium.basis.by_mode(moments.variance),
         "energy": (mean.square().sum(dim=-1) + spread) / 2,
     }
-
-
-@contextmanager
-def _thread_for_each_core(jobs: int) -> Iterator[Callable[..., Iterator[Any]]]:
-    """A `map` that gives each core whole jobs, which is faster than sharing each operation."""
-    cores = torch.get_num_threads()
-    if min(cores, jobs) == 1:
-        yield map
-        return
-    pool = ThreadPoolExecutor(cores, initializer=torch.set_num_threads, initargs=(1,))
-    try:
-        yield pool.map
-    finally:
-        pool.shutdown(cancel_futures=True)
-        torch.set_num_threads(cores)

@@ -19,7 +19,7 @@ _CHECKED_ROWS = 20_000
 
 def seasonal_waves(year_fraction: Tensor, harmonics: int) -> Float[Tensor, "*time wave"]:
     """1, and then the cosine and sine of each harmonic of the year."""
-    turns = torch.arange(1, harmonics + 1).to(year_fraction)
+    turns = torch.arange(1, harmonics + 1, device=year_fraction.device)
     angle = 2 * torch.pi * year_fraction[..., None] * turns
     waves = torch.stack([angle.cos(), angle.sin()], dim=-1).flatten(-2)
     return torch.nn.functional.pad(waves, (1, 0), value=1.0)
@@ -84,7 +84,9 @@ class Reduction:
         common_scale: bool,
     ) -> Self:
         if "lead" in records[0] or "variable" in records[0]:
-            raise InputError("The names lead and variable are those of results: rename that series.")
+            raise InputError(
+                "The names lead and variable are those of results: rename that series."
+            )
         seasons = np.concatenate([cadence.year_fraction(x["time"].values) for x in records])
         waves = seasonal_waves(torch.from_numpy(seasons), harmonics)
         variables = [Variable.fit([x[name] for x in records], waves, eofs) for name in records[0]]

@@ -14,8 +14,10 @@ from statclosure.data.monte_carlo import FEWEST_MEMBERS, run_scenarios
 from statclosure.data.response_module import ResponseModule
 from statclosure.data.scenarios import scenarios_of
 from statclosure.data.statistics import as_statistics
+from statclosure.devices import as_device
 from statclosure.files import PathLike
 from statclosure.systems import QuadraticSystem
+from statclosure.team import Team
 
 
 class ResponseData(ResponseModule):
@@ -26,6 +28,7 @@ class ResponseData(ResponseModule):
         members, test_members: the ensemble sizes. Errors are measured against the larger.
         kept_members: how many members' fluctuations to store too.
         cache: the folder for simulated data; by default, the user's cache.
+        device: where to simulate.
         options: step, spin_up, seed, batch_size, window, stride and workers.
     """
 
@@ -38,10 +41,12 @@ class ResponseData(ResponseModule):
         test_members: int = 131072,
         kept_members: int = 0,
         cache: PathLike | None = None,
+        device: Any = None,
         **options: Any,
     ) -> None:
         super().__init__(system, **options)
         self.design, self.cache = design or RandomDesign(), cache
+        self.device = as_device(device)
         self.members = as_count(members, "members", minimum=FEWEST_MEMBERS)
         self.test_members = as_count(test_members, "test_members", minimum=FEWEST_MEMBERS)
         kept_members = as_count(kept_members, "kept_members", minimum=0)
@@ -53,13 +58,14 @@ class ResponseData(ResponseModule):
         settings = {"system": self.system.describe(), "design": design, "sizes": sizes}
         return as_statistics(cached(self._simulate, settings | self.solver, self.cache))
 
-    def _simulate(self) -> xr.Dataset:
+    def _simulate(self, team: Team) -> xr.Dataset:
+        shared: dict[str, Any] = {"seed": self.seed, "team": team, "device": self.device}
         largest = max(self.members, self.test_members)
-        sample = EquilibriumSample.measure(self.system, largest, **self.solver, seed=self.seed)
+        sample = EquilibriumSample.measure(self.system, largest, **self.solver, **shared)
         table = self.design.scenarios(self.system, sample.equilibrium, self.seed)
         members = np.where(table["split"] == "test", self.test_members, self.members)
         scenarios, time = scenarios_of(table, self.system)
         statistics = run_scenarios(
-            sample, scenarios, time, members, kept=self.kept_members, seed=self.seed, progress=True
+            sample, scenarios, time, members, kept=self.kept_members, progress=True, **shared
         )
         return statistics.assign_coords(split=table["split"])

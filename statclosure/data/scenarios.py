@@ -39,6 +39,12 @@ class Scenarios:
     def __len__(self) -> int:
         return len(self.mean_scale)
 
+    def __getitem__(self, part: slice) -> "Scenarios":
+        forcing, damping = (Schedule(x.time, x.values[part]) for x in (self.forcing, self.damping))
+        scales = self.mean_scale[part], self.variance_scale[part]
+        labels = None if self.labels is None else self.labels[part]
+        return Scenarios(forcing, damping, *scales, self.start, labels)
+
     def describe(self, time: NDArray[np.float64]) -> xr.Dataset:
         """The scenarios at the given times, as the variables of a result."""
         variables: dict[str, Any] = {}

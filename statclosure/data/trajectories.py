@@ -9,6 +9,7 @@ from torch import Tensor
 from statclosure.checks import as_count, as_numbers, as_positive, as_times, require_memory
 from statclosure.data.netcdf import read_netcdf
 from statclosure.data.scenarios import as_scenarios
+from statclosure.devices import as_device
 from statclosure.errors import InputError
 from statclosure.files import PathLike, naming
 from statclosure.solvers.integration import as_generator, integrate
@@ -26,6 +27,7 @@ def trajectories(
     step: float | None = None,
     spin_up: float | None = None,
     seed: int = 0,
+    device: Any = None,
     **inputs: Any,
 ) -> xr.Dataset:
     """Members that start on the attractor and follow one scenario's forcing and damping."""
@@ -35,16 +37,19 @@ def trajectories(
         raise InputError("Several scenarios, or a scaled start, need statistics=true.")
     size = 8 * members * (len(time) + 4) * system.size
     require_memory(2 * size, f"{members:,} members at {len(time):,} times")
-    start = system.random_states(members, generator)
+    start, device = system.random_states(members, generator), as_device(device)
+    generator = generator if device.type == "cpu" else as_generator(seed, device)
     step = system.usual_scales.step if step is None else step
     spin = [
         0.0,
         system.usual_scales.spin_up if spin_up is None else as_positive(spin_up, "spin_up"),
     ]
-    start = integrate(system, start, spin, step, seed=generator)[:, -1]
+    start = integrate(system, start, spin, step, seed=generator, device=device)[:, -1]
     forcing, damping = (Schedule(x.time, x.values[0]) for x in (scenario.forcing, scenario.damping))
     driven = system.driven(forcing=forcing, damping=damping)
-    states = integrate(driven, start, np.union1d([scenario.start], time), step, seed=generator)
+    states = integrate(
+        driven, start, np.union1d([scenario.start], time), step, seed=generator, device=device
+    )
     return as_run(states[:, -len(time) :], time, system).assign_attrs(step=step, seed=seed)
 
 

@@ -27,8 +27,7 @@ def advance(
 ) -> tuple[State, Tensor]:
     """The same as `runge_kutta.advance`, by one of the METHODS."""
     start = system.to_modes(state)
-    drivers = (moves.forcing, moves.damping)
-    is_driven = moves.noise is not None or any(x.requires_grad or x.any() for x in drivers)
+    is_driven = moves.is_driven or moves.noise is not None
 
     @cache
     def scheme(size: float) -> Scheme:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from statclosure.checks import require_choice
+from statclosure.devices import moved
 from statclosure.errors import DivergenceError, InputError
 from statclosure.solvers import exponential, runge_kutta
 from statclosure.solvers.divergence import all_finite, divergence
@@ -39,6 +40,7 @@ def stream(
     """Yield the states at `time`, a few times at once, and keep none of them."""
     require_choice(backend, ("auto", "torch", "compiled"), "backend")
     method = method or system.method
+    system = system if state.is_cpu else moved(system, state.device)
     compiled = cache(partial(_compile, system, method, state.dtype))
     size = state.numel() if directions is None else 64 * system.size
     for moves in plan(system, state, time, step, generator, precision=precision, output_size=size):
@@ -59,10 +61,29 @@ def stream_moments(
     **options: Any,
 ) -> EnsembleMoments:
     """The moments of an ensemble at each time, taken as it runs: no trajectory is stored."""
+    directions = directions.to(members.device)
     mean, variance = torch.cat(
         list(stream(system, members, time, directions=directions, **options)), 1
     )
-    return EnsembleMoments(len(members), mean, variance)
+    return EnsembleMoments(len(members), mean.cpu(), variance.cpu())
+
+
+def flow(
+    system: QuadraticSystem, like: State, duration: float, *, step: float, method: str
+) -> Callable[[State], State]:
+    """The map over a time, for a steady system without noise. It checks nothing, so it is cheap."""
+    system = system if like.is_cpu else moved(system, like.device)
+    time = np.array([0, duration])
+    stretches = list(plan(system, like, time, step, None, precision=0.0, output_size=1))
+    advance = _choose_stepper(system, like, stretches[0], method, "auto")
+    advance = advance or _compile(system, method, like.dtype)
+
+    def apply(state: State) -> State:
+        for moves in stretches:
+            state, outputs = advance(system, state, moves)
+        return outputs[..., -1, :]
+
+    return apply
 
 
 def along_path(

@@ -15,11 +15,14 @@ from statclosure.checks import (
     require_choice,
     require_memory,
 )
+from statclosure.devices import as_device, parts
 from statclosure.errors import InputError
 from statclosure.solvers import adaptive
 from statclosure.solvers.divergence import all_finite
 from statclosure.solvers.fixed_step import METHODS, stream
 from statclosure.systems.quadratic import QuadraticSystem, State
+
+_WORKING_STATES = 32  # a generous count of the copies of a state that one step makes
 
 
 def integrate(
@@ -30,6 +33,7 @@ def integrate(
     *,
     method: str | None = None,
     seed: int | torch.Generator = 0,
+    device: Any = None,
     backend: str = "auto",
     rtol: float = 1e-7,
     atol: float = 1e-9,
@@ -43,18 +47,28 @@ def integrate(
             also takes "etdrk4", "ifrk4" and "semi_implicit_euler". The adaptive methods of
             torchdiffeq, "dopri5", "dopri8", "bosh3" and "adaptive_heun", use `rtol` and `atol`.
         seed: the source of the system's noise.
+        device: where to run, if not where `start` is. The result comes back to `start`'s device,
+            so an ensemble that would not fit is run in parts.
         backend: "torch", "compiled", or "auto" for the compiled kernel wherever it applies.
         adjoint: whether an adaptive method finds gradients by solving backward, in flat memory.
     """
     method = system.method if method is None else method
     require_choice(method, (*METHODS, *adaptive.METHODS), "method")
     single = getattr(time, "dtype", None) in (torch.float32, np.float32)
-    time, state = as_times(time), _as_state(system, start)
+    given, time, state = time, as_times(time), _as_state(system, start)
     if state.device.type == "cpu":
         request = f"{state.numel() // system.size:,} members at {len(time):,} times"
         require_memory(state.numel() * state.element_size() * (len(time) + 2), request)
     if not all_finite(state):
         as_numbers(state, "start")
+    if device is not None and (device := as_device(device)) != state.device:
+        options: dict[str, Any] = {"method": method, "backend": backend, "adjoint": adjoint}
+        options |= {"rtol": rtol, "atol": atol, "seed": as_generator(seed, device)}
+        is_shared = state.ndim > 1 and all(each.ndim == 1 for each in system.drivers())
+        size = state[0].numel() * state.element_size() * (len(time) + _WORKING_STATES)
+        shares = parts(len(state), size, device) if is_shared else [slice(None)]
+        runs = (integrate(system, state[x].to(device), given, step, **options) for x in shares)
+        return torch.cat([each.to(state.device) for each in runs])
     if method in adaptive.METHODS:
         times = torch.from_numpy(time).to(state.device)
         return adaptive.solve(
@@ -85,6 +99,12 @@ def as_generator(
     if isinstance(seed, torch.Generator):
         return seed
     return torch.Generator(device).manual_seed(as_count(seed, "seed", minimum=0))
+
+
+def generator_for(seed: int, *place: int, device: Any = "cpu") -> torch.Generator:
+    """An independent stream for each place, so that parts of a job can run in any order."""
+    entropy = np.random.SeedSequence(as_count(seed, "seed", minimum=0), spawn_key=place)
+    return as_generator(int(entropy.generate_state(1)[0]), device)
 
 
 def _as_state(system: QuadraticSystem, start: Any) -> State:

@@ -31,12 +31,15 @@ class Moves:
     is_output: NDArray[np.bool_]
     forcing: Float[Tensor, "*batch move 3 site"]
     damping: Float[Tensor, "*batch move 3 site"]
+    is_driven: bool  # False if both are zero, and need no gradient
     noise: Float[Tensor, "move *batch site"] | None = None
 
     def __getitem__(self, part: slice) -> "Moves":
         times = (self.begins[part], self.sizes[part], self.is_output[part])
         drivers = (self.forcing[..., part, :, :], self.damping[..., part, :, :])
-        return Moves(*times, *drivers, None if self.noise is None else self.noise[part])
+        return Moves(
+            *times, *drivers, self.is_driven, None if self.noise is None else self.noise[part]
+        )
 
 
 def locate(
@@ -86,7 +89,7 @@ def plan(
             schedule(stages).to(state).unflatten(-2, (-1, 3))
             for schedule in (system.forcing, system.damping)
         )
-        moves = Moves(begins, sizes, is_output, forcing, damping)
+        moves = Moves(begins, sizes, is_output, forcing, damping, system.is_driven)
         yield replace(moves, noise=noise.during(moves)) if noise else moves
         first += len(places)
 

@@ -112,6 +112,10 @@ class QuadraticSystem(nn.Module):
         return self.noise.diag() if self.noise.ndim == 1 else self.noise
 
     @property
+    def is_driven(self) -> bool:
+        return not (self.forcing.is_zero and self.damping.is_zero)
+
+    @property
     def usual_scales(self) -> TimeScales:
         """Those for a user who gives none and should not wait for a pilot run."""
         return self.time_scales or TimeScales(interval=0.05, step=0.01, spin_up=20.0)

@@ -28,6 +28,7 @@ class Schedule(nn.Module):
         values = as_tensor(values, "A schedule's value")
         self.register_buffer("values", values[:, None] if values.ndim == 1 else values)
         self.register_buffer("time", torch.from_numpy(as_times(time)).to(values.device))
+        self.is_zero = not (values.requires_grad or values.any())
         if self.values.shape[-2:-1] != self.time.shape:
             raise InputError(
                 f"A schedule over {len(self.time)} times needs values of shape ({len(self.time)},) "
@@ -64,6 +65,8 @@ class Schedule(nn.Module):
 
 class _Formula(nn.Module):
     """A user's function of one time, with the interface of a schedule."""
+
+    is_zero = False
 
     def __init__(self, function: Callable[[Tensor], Any]) -> None:
         super().__init__()

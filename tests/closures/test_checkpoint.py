@@ -8,7 +8,8 @@ import xarray as xr
 
 import statclosure
 from statclosure import InputError
-from statclosure.closures.checkpoint import FORMAT_VERSION, write_checkpoint
+from statclosure.archives import write_archive
+from statclosure.closures.checkpoint import FORMAT_VERSION
 
 
 class MakesFolder:
@@ -85,6 +86,6 @@ def test_a_pickled_object_is_not_run(path):
 def test_a_failed_write_keeps_the_earlier_file(path):
     before = path.read_bytes()
     with pytest.raises(TypeError, match="pickle"):
-        write_checkpoint({"unpicklable": (x for x in ())}, path)
+        write_archive({"unpicklable": (x for x in ())}, path)
     assert list(path.parent.iterdir()) == [path]
     assert path.read_bytes() == before

@@ -16,8 +16,8 @@ from statclosure.closures.manifold.parameterizations import Equations
 from statclosure.closures.manifold.reduced import in_pieces, reduced_system
 from statclosure.data.trajectories import as_run
 from statclosure.errors import DivergenceError
-from statclosure.progress import track
 from statclosure.solvers.integration import as_generator
+from statclosure.team import Team
 
 Manifold = tuple[Equations, Any]  # with its quadratic forms, or a polynomial of any degree
 
@@ -47,11 +47,16 @@ def choose(
     def ranked(
         some: Sequence[Candidate], members: int, title: str
     ) -> list[tuple[float, Candidate]]:
-        scored = []
-        for candidate in track(some, title, weights=[1] * len(some), show=progress):
+        def measured(candidate: Candidate) -> float | None:
             with suppress(DivergenceError):
-                scored.append((measure(candidate, members), candidate))
-        return sorted(scored, key=itemgetter(0))
+                return measure(candidate, members)
+            return None
+
+        found = Team().map(measured, some, title=title if progress else None)
+        return sorted(
+            ((x, each) for x, each in zip(found, some, strict=True) if x is not None),
+            key=itemgetter(0),
+        )
 
     scored, generator = ranked(candidates, _MEMBERS, "Running candidates"), as_generator(0)
     for index in range(rounds):

@@ -9,13 +9,15 @@ from torch import Tensor
 
 from statclosure.closures.multilayer.layers import Layers, Values
 from statclosure.data.reduction import Reduction
+from statclosure.devices import parts
 from statclosure.errors import InputError
 from statclosure.solvers.divergence import divergence
+from statclosure.solvers.integration import as_generator
 from statclosure.solvers.moves import MOST_STEPS
 from statclosure.solvers.stepping import between_steps
 
 # A linear model can grow for long without overflowing, so this many standard deviations end a run.
-_RUNAWAY = 1e4
+RUNAWAY = 1e4
 _NUMBERS_AT_ONCE = 2**21
 
 
@@ -62,7 +64,7 @@ class Ensembles:
             seasons = self.seasons(season, clock).to(past)
             noise = self._noise((*past.shape[:-2], len(clock) - 1), generator, paired)
             state, values = layers(state, seasons[..., :-1], noise, self._floors(seasons[..., 1:]))
-            if (failed := ~(values.detach().abs().amax(dim=-1) < _RUNAWAY)).any():
+            if (failed := ~(values.detach().abs().amax(dim=-1) < RUNAWAY)).any():
                 advice = "Time counts steps. Try more ridge, constraints, or a linear main level."
                 raise divergence(failed, clock[1:], advice=advice)
             values = torch.cat([latest, values], dim=-2)
@@ -72,6 +74,23 @@ class Ensembles:
             outputs.append(between_steps(values, due - first))
             latest = values[..., -1:, :]
         return torch.cat(outputs, dim=-2)
+
+    def run_in_parts(
+        self, past: Values, season: Any, steps: np.ndarray, seed: int, *, paired: bool = False
+    ) -> Values:
+        """The same for members that need not all fit in the device. The result is on the CPU."""
+        device = self.layers.main.device
+        size = 16 * (len(steps) * self.layers.size + self.layers.terms.count)
+        generator, shares = as_generator(seed, device), parts(len(past), size, device)
+        return torch.cat(
+            [self.run(past[x], season, steps, generator, paired=paired).cpu() for x in shares]
+        )
+
+    def following(self, past: Values, generator: torch.Generator) -> Tensor:
+        """x one step after `levels` + 1 times of a model without seasons. Nothing is checked."""
+        seasons = past.new_zeros(past.shape[-2])
+        noise = self._noise(past.shape[:-1], generator, paired=False)
+        return self.layers(self.layers.start(past, seasons), seasons, noise)[1][..., -1, :]
 
     def _noise(self, shape: tuple[int, ...], generator: torch.Generator, paired: bool) -> Values:
         factor, drawn = self.layers.noise, (shape[0] + 1) // 2 if paired else shape[0]

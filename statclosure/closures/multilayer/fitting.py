@@ -11,6 +11,7 @@ from statclosure.closures.multilayer.layers import Layers
 from statclosure.closures.multilayer.regression import BlockSums, Fit, as_ridges
 from statclosure.closures.multilayer.terms import CROSS, SEASONAL
 from statclosure.data.record_data import Stretch
+from statclosure.team import ALONE, Team
 
 # In the rule of Appendix A, R² may be this far from 1/2, or 2.6 standard errors if that is more.
 _WHITE, _STANDARD_ERRORS = 0.01, 2.6
@@ -39,7 +40,7 @@ class LevelFitter:
         self._last: Fit | None = None
         # Residuals of new data are larger than those that were fitted, and forecasts must know it.
         self._inflation = torch.ones(layers.size, dtype=torch.float64)
-        layers.depth.zero_()
+        layers.levels = 0
 
     def add(self, stretch: Stretch) -> None:
         values, seasons = (each.to(self.layers.main) for each in stretch[:2])
@@ -50,7 +51,11 @@ class LevelFitter:
             predictors, targets = torch.cat([state, residual], dim=-1)[:-1], residual[1:]
         self._sums.add(predictors[: stretch.samples], targets[: stretch.samples], stretch.fold)
 
-    def end_pass(self) -> None:
+    def end_pass(self, team: Team = ALONE) -> None:
+        products, samples = zip(
+            *team.gather((self._sums.products, self._sums.samples)), strict=True
+        )
+        self._sums.products, self._sums.samples = torch.stack(products).sum(dim=0), sum(samples)
         fit = self._fit_main() if self._last is None else self._fit_hidden()
         if fit is None:
             self.is_done = True

@@ -23,7 +23,6 @@ class Layers(nn.Module):
     main: Tensor
     hidden: Tensor
     noise: Tensor
-    depth: Tensor
 
     def __init__(self, terms: MainTerms, most_levels: int) -> None:
         super().__init__()
@@ -35,16 +34,19 @@ class Layers(nn.Module):
         }
         for name, shape in shapes.items():
             self.register_buffer(name, torch.zeros(shape, dtype=torch.float64))
-        self.register_buffer("depth", torch.tensor(0))
+        self.levels = 0
 
-    @property
-    def levels(self) -> int:
-        return int(self.depth)
+    def get_extra_state(self) -> Tensor:
+        """`levels` is no buffer, since reading one would wait for the device."""
+        return torch.tensor(self.levels)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self.levels = int(state)
 
     def add_level(self, coefficients: Tensor) -> None:
         first = self.levels * self.size
         self.hidden[first : first + self.size, : coefficients.shape[1]] = coefficients
-        self.depth += 1
+        self.levels += 1
 
     def transition(self) -> Float[Tensor, "state state"]:
         """All that is linear in a step of the state, except the main level's own terms."""

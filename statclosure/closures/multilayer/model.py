@@ -23,6 +23,7 @@ from statclosure.data.records import latest
 from statclosure.data.reduction import Reduction
 from statclosure.errors import ExtrapolationWarning, InputError
 from statclosure.solvers.integration import as_generator
+from statclosure.team import Team
 
 _STORED_STARTS, _USUAL_MOST_LEVELS = 64, 8
 
@@ -47,6 +48,7 @@ class MultilayerClosure(Closure):
     passes = MOST_LEVELS + 2
 
     starts: Tensor
+    start_season: Tensor  # the fraction of the year at which the starts end
     extremes: Tensor
     determinations: Tensor
     inverse_model: Tensor
@@ -97,6 +99,7 @@ class MultilayerClosure(Closure):
         self.layers = Layers(terms, self.most_levels)
         shapes = {
             "starts": (_STORED_STARTS, self.most_levels + 1, size),
+            "start_season": (),
             "extremes": (2, size),
             "determinations": (self.most_levels + 1, size),
             "inverse_model": (size, size + 1),
@@ -144,11 +147,6 @@ class MultilayerClosure(Closure):
         return mean, self.reduction.indices(torch.ones_like(mean)) - mean
 
     @property
-    def start_season(self) -> float:
-        """The fraction of the year at which the stored starts end."""
-        return float(self.hparams["training"].get("season", 0.0))
-
-    @property
     def ensembles(self) -> Ensembles:
         if self.starts.isnan().any():
             raise InputError("This closure is not fitted yet: call statclosure.fit.")
@@ -168,7 +166,7 @@ class MultilayerClosure(Closure):
 
     @torch.no_grad()
     def forecast(
-        self, series: Any, lead: int = 12, members: int = 100, seed: int = 0
+        self, series: Any, lead: int = 12, members: int = 100, seed: int = 0, *, device: Any = None
     ) -> xr.Dataset:
         """An ensemble from the end of a series or a file. Each variable is (member, lead, ...)."""
         lead, members = as_count(lead, "lead"), as_count(members, "members")
@@ -177,10 +175,8 @@ class MultilayerClosure(Closure):
         past, now = self.reduction.encode(recent), recent["time"].values[-1]
         self._warn_if_far(past[-1])
         leads, time = np.arange(1, lead + 1), self.reduction.cadence.after(now, lead)
-        generator, season = as_generator(seed, self.device), self.reduction.seasons([now])[0]
-        values = self.ensembles.run(
-            past.expand(members, -1, -1), season, leads, generator, paired=True
-        )
+        season, pasts = self.reduction.seasons([now])[0], past.expand(members, -1, -1)
+        values = self.on(device).ensembles.run_in_parts(pasts, season, leads, seed, paired=True)
         result = self.reduction.decode(values, self.reduction.seasons(time), "lead")
         described = {"long_name": f"steps of {self.reduction.cadence} ahead"}
         result = result.assign_coords(lead=("lead", leads, described), time=("lead", time))
@@ -188,7 +184,13 @@ class MultilayerClosure(Closure):
 
     @torch.no_grad()
     def simulate(
-        self, duration: float, interval: float, members: int = 1, seed: int = 0
+        self,
+        duration: float,
+        interval: float,
+        members: int = 1,
+        seed: int = 0,
+        *,
+        device: Any = None,
     ) -> xr.Dataset:
         """Free runs from states of the training record, linear between the model's own steps.
 
@@ -196,15 +198,15 @@ class MultilayerClosure(Closure):
         """
         time, members = output_times(duration, interval), as_count(members, "members")
         self._require_memory(members, len(time))
-        ensembles, generator = self.ensembles, as_generator(seed, self.device)
+        ensembles = self.on(device).ensembles
         order = torch.randperm(_STORED_STARTS, generator=as_generator(seed))
         past, steps = (
             self.starts[order[torch.arange(members) % _STORED_STARTS]],
             time / self.interval,
         )
-        season = self.start_season
+        season = float(self.start_season)
         values, seasons = (
-            ensembles.run(past, season, steps, generator),
+            ensembles.run_in_parts(past, season, steps, seed),
             ensembles.seasons(season, steps),
         )
         result = self.reduction.decode(values, seasons, "time")
@@ -227,13 +229,14 @@ class MultilayerClosure(Closure):
         self._fitter = LevelFitter(self.layers, most_levels=self.most_levels, **options)
         self.extremes.zero_()
 
-    def training_step(self, stretch: Stretch) -> None:
-        self._fitter.add(stretch)
+    def training_step(self, stretch: Stretch, index: int) -> None:
+        if index % self.trainer.world_size == self.global_rank:
+            self._fitter.add(stretch)
         seen = torch.cat([self.extremes, stretch.values.to(self.extremes)])
         self.extremes.copy_(torch.stack(seen.aminmax(dim=0)))
 
     def on_train_epoch_end(self) -> None:
-        self._fitter.end_pass()
+        self._fitter.end_pass(Team())
         if self._fitter.is_done:
             self.trainer.should_stop = True
             self.determinations[: self.levels + 1] = torch.stack(self._fitter.determinations)
@@ -259,9 +262,7 @@ class MultilayerClosure(Closure):
             self.starts[place, -length:] = self.reduction.encode(
                 record.isel(time=slice(end + 1 - length, end + 1))
             )
-        self.hparams["training"]["season"] = float(
-            self.reduction.seasons(record["time"].values[[end]])[0]
-        )
+        self.start_season.copy_(self.reduction.seasons(record["time"].values[[end]])[0])
 
     def _require_memory(self, members: int, times: int) -> None:
         cells = sum(each.grid.is_valid.numel() for each in self.reduction.variables)

@@ -22,6 +22,7 @@ from statclosure.data.equilibrium_sample import EquilibriumSample
 from statclosure.data.response_module import ResponseModule
 from statclosure.data.scenarios import Scenarios, as_scenarios, scenarios_of
 from statclosure.data.statistics import LAYOUT, label
+from statclosure.devices import parts
 from statclosure.errors import InputError
 from statclosure.solvers.divergence import divergence
 from statclosure.systems import QuadraticSystem, Schedule
@@ -120,6 +121,7 @@ class ResponseModel(Closure):
         time = as_times(time)
         scenarios = as_scenarios(self.system, time, forcing, damping, mean_scale, variance_scale)
         self.require_resolved(scenarios)
+        self._size(scenarios, time, members)
         response = self._respond(scenarios, time, members, seed)
         if scenarios.labels is None:
             return Response(*(part[0] for part in response if part is not None))
@@ -135,6 +137,7 @@ class ResponseModel(Closure):
         *,
         members: int | None = None,
         seed: int = 0,
+        device: Any = None,
     ) -> xr.Dataset:
         """The mean, the variance by mode and the energy at the given times.
 
@@ -149,7 +152,7 @@ class ResponseModel(Closure):
         """
         time = as_times(time)
         scenarios = as_scenarios(self.system, time, forcing, damping, mean_scale, variance_scale)
-        return self.respond_to(scenarios, time, members, seed)
+        return self.on(device).respond_to(scenarios, time, members, seed)
 
     def infer_forcing(self, response: Any, **options: Any) -> xr.Dataset:
         """The forcing that gives a wanted or observed response, and the response that it gives.
@@ -190,16 +193,37 @@ class ResponseModel(Closure):
         with torch.inference_mode():
             self.require_resolved(scenarios)
             limits.warn_outside(self.setting["training_range"], scenarios)
-            response = self._respond(scenarios, time, members, seed)
+            size = self._size(scenarios, time, members)
+            # Scenarios share their noise, so the parts give what the whole would.
+            pieces = [
+                [
+                    x if x is None else x.cpu()
+                    for x in self._respond(scenarios[part], time, members, seed)
+                ]
+                for part in parts(len(scenarios), size, self.device)
+            ]
         variables = {
-            name: (LAYOUT[name][1], values.cpu().numpy())
-            for name, values in response._asdict().items()
-            if values is not None and (name != "energy" or self.equilibrium.knows_energy)
+            name: (LAYOUT[name][1], torch.cat(values).numpy())
+            for name, values in zip(Response._fields, zip(*pieces, strict=True), strict=True)
+            if values[0] is not None and (name != "energy" or self.equilibrium.knows_energy)
         }
         result = scenarios.describe(time).assign(variables).assign_coords(mode=self.modes)
         result = label(result.merge(self.equilibrium.to_dataset(), join="left"), self.system)
         result = result.sel(mode=self.known_modes) if self.known_modes else result.drop_dims("mode")
         return result.isel(scenario=0, drop=True) if scenarios.labels is None else result
+
+    def _size(self, scenarios: Scenarios, time: NDArray[np.float64], members: int | None) -> float:
+        """The bytes that a scenario needs. A request that the host cannot hold is refused."""
+        members = 0 if members is None else as_count(members, "members")
+        steps = (time[-1] - scenarios.start) / self.step
+        per_time = (self.system.size + 4 * len(self.modes)) * (3 + members)
+        per_step = len(self.equations.drive_rate) + scenarios.forcing.values.shape[-1]
+        size = 8 * len(time) * per_time + 100 * steps * per_step
+        request = f"A prediction of {len(scenarios):,} scenario(s) at {len(time):,} times"
+        require_memory(
+            len(scenarios) * size, request + (f" with {members:,} members" if members else "")
+        )
+        return size
 
     def _respond(
         self, scenarios: Scenarios, time: NDArray[np.float64], members: int | None, seed: int
@@ -210,14 +234,6 @@ class ResponseModel(Closure):
             raise InputError(
                 "This model has no ensemble: its data lacked the variances of its modes."
             )
-        steps = (time[-1] - scenarios.start) / self.step
-        per_time = (self.system.size + 4 * len(self.modes)) * (3 + (members or 0))
-        per_step = len(equations.drive_rate) + scenarios.forcing.values.shape[-1]
-        require_memory(
-            len(scenarios) * (8 * len(time) * per_time + 100 * steps * per_step),
-            f"A prediction of {len(scenarios):,} scenario(s) at {len(time):,} times"
-            + (f" with {members:,} members" if members else ""),
-        )
         sample = Sampler(scenarios.start, time, self.step)
         drive = self.drive(scenarios, sample.steps)
         slow, variance, fluctuation = self.trace(scenarios, drive, sample, members, seed)

@@ -47,6 +47,7 @@ class SlowFastClosure(FreeRunningClosure):
     """
 
     family = "slow_fast"
+    training_threads = None  # Each takes a candidate.
 
     coupling: Tensor
     saturation: Tensor

@@ -2,9 +2,7 @@
 
 import itertools
 import math
-import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -18,6 +16,7 @@ from statclosure.closures.slow_fast.oscillators import Oscillators
 from statclosure.closures.slow_fast.regression import Network
 from statclosure.errors import DivergenceError
 from statclosure.progress import track
+from statclosure.team import Team
 
 # The distance from the truth of runs with this seed and this share of the truth's length.
 Measure = Callable[[Oscillators, int, float], float]
@@ -135,8 +134,7 @@ def search(
 
 
 def _measured(many: list[Oscillators], measure: Measure, seed: int, share: float) -> list[float]:
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
-        return list(pool.map(partial(_unless_it_diverges, measure, seed, share), many))
+    return Team().map(partial(_unless_it_diverges, measure, seed, share), many)
 
 
 def _unless_it_diverges(measure: Measure, seed: int, share: float, each: Oscillators) -> float:

@@ -1,0 +1,19 @@
+"""How jobs are timed."""
+
+import time
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+# What was measured, and the result.
+Rows = Iterator[tuple[str, str]]
+
+
+def fastest(*jobs: Callable[[], object], repeats: int = 5) -> list[float]:
+    """The best time of each job. They take turns, so that a busy machine slows all alike."""
+    seconds = np.empty((repeats + 1, len(jobs)))
+    for repeat, index in np.ndindex(seconds.shape):
+        began = time.perf_counter()
+        jobs[index]()
+        seconds[repeat, index] = time.perf_counter() - began
+    return seconds[1:].min(axis=0).tolist()
