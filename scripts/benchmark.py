@@ -8,14 +8,14 @@ import torch
 from speed import closures, commands, peers, scaling
 from speed.timing import Rows
 
-PARTS: dict[str, Callable[[], Rows]] = {
+PARTS: dict[str, Callable[..., Rows]] = {
     "peers": peers.peers,
     "threads": peers.threads,
-    "scaling": lambda: scaling.scaling(arguments.picture),
+    "scaling": scaling.scaling,
     "prediction": closures.prediction,
     "closures": closures.free_runs,
     "start": commands.start_up,
-    "training": lambda: commands.training(arguments.experiment),
+    "training": commands.training,
 }
 
 if __name__ == "__main__":
@@ -24,8 +24,9 @@ if __name__ == "__main__":
     parser.add_argument("--experiment", default="l96_homogeneous", help="the one to train")
     parser.add_argument("--picture", type=Path, default=Path("scaling.png"))
     arguments = parser.parse_args()
+    options = {"scaling": [arguments.picture], "training": [arguments.experiment]}
     torch.set_num_threads(1)
     print("| What | Measured |\n|---|---|")
     for part in arguments.only:
-        for name, result in PARTS[part]():
+        for name, result in PARTS[part](*options.get(part, [])):
             print(f"| {name} | {result} |", flush=True)

@@ -19,7 +19,7 @@ _USUAL, _FACTORS = {"members": 8192, "size": 40, "duration": 5}, (1, 2, 5, 10)
 
 
 def statistics(members: int, size: int, duration: int) -> Callable[[], object]:
-    time, directions = 0.05 * np.arange(20 * duration + 1), torch.eye(size)[:, :40]
+    time, directions = np.linspace(0, duration, 20 * duration + 1), torch.eye(size)[:, :40]
     return partial(
         stream_moments, Lorenz96(size), starts(members, size), time, directions, step=0.025
     )

@@ -41,7 +41,7 @@ def stream(
     require_choice(backend, ("auto", "torch", "compiled"), "backend")
     method = method or system.method
     system = system if state.is_cpu else moved(system, state.device)
-    compiled = cache(partial(_compile, system, method, state.dtype))
+    compiled = cache(partial(_compile, system, method))
     size = state.numel() if directions is None else 64 * system.size
     for moves in plan(system, state, time, step, generator, precision=precision, output_size=size):
         advance = _choose_stepper(system, state, moves, method, backend) or compiled()
@@ -76,7 +76,7 @@ def flow(
     time = np.array([0, duration])
     stretches = list(plan(system, like, time, step, None, precision=0.0, output_size=1))
     advance = _choose_stepper(system, like, stretches[0], method, "auto")
-    advance = advance or _compile(system, method, like.dtype)
+    advance = advance or _compile(system, method)
 
     def apply(state: State) -> State:
         for moves in stretches:
@@ -131,10 +131,10 @@ def _choose_stepper(
     return None
 
 
-def _compile(system: QuadraticSystem, method: str, dtype: torch.dtype) -> Stepper:
+def _compile(system: QuadraticSystem, method: str) -> Stepper:
     from statclosure.solvers.kernel import Kernel  # numba is slow to import
 
-    return Kernel(system, method, dtype)
+    return Kernel(system, method)
 
 
 @torch.no_grad()

@@ -88,6 +88,8 @@ def integrate(
         backend=backend,
         precision=torch.finfo(torch.float32).eps if single else 0.0,
     ):
+        if outputs.shape == states.shape:  # A short run comes in one piece, and needs no copy.
+            return outputs
         states[..., filled : filled + outputs.shape[-2], :] = outputs
         filled += outputs.shape[-2]
     return states

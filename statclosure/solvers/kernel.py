@@ -24,15 +24,18 @@ from statclosure.systems.quadratic import QuadraticSystem, State
 
 # The share of members that a thread takes at once. Being fixed, it makes the rounding of moments
 # the same for any number of threads.
-_MEMBERS_PER_TASK = 512
+_MEMBERS_PER_TASK = 1024
 
 
 class Kernel:
     """Called like `runge_kutta.advance`, or like `advance_by_euler`, with the same result."""
 
-    def __init__(self, system: QuadraticSystem, method: str, dtype: torch.dtype) -> None:
-        self.stage = compile_stage(system.program, dtype, system.stochastic)
-        self.is_euler = method == "euler"
+    def __init__(
+        self,
+        system: QuadraticSystem,
+        method: str,
+    ) -> None:
+        self.program, self.is_euler = system.program, method == "euler"
 
     def __call__(
         self, system: QuadraticSystem, state: State, moves: Moves, directions: Tensor | None = None
@@ -46,7 +49,10 @@ class Kernel:
         drivers = (
             x.detach().expand(count, 3, size).contiguous() for x in (moves.forcing, moves.damping)
         )
-        stage, weights, indices, rows = self.stage
+        uniform = moves.forcing.shape[-1] == moves.damping.shape[-1] == 1
+        stage, weights, indices, rows = compile_stage(
+            self.program, state.dtype, system.stochastic, uniform
+        )
         run_blocks = partial(
             _run_blocks,
             stage,

@@ -40,7 +40,8 @@ class _Term(NamedTuple):
 
 
 @lru_cache(maxsize=8)
-def compile_stage(program: Program, dtype: torch.dtype, noisy: bool) -> Stage:
+def compile_stage(program: Program, dtype: torch.dtype, noisy: bool, uniform: bool) -> Stage:
+    """`uniform` says that all sites have one forcing and one damping."""
     indices, weight = program.terms
     if len(weight) > _MOST_SPELLED_OUT:
         return Stage(_compile_loop(dtype), *_tables(program, dtype), program.length)
@@ -49,7 +50,7 @@ def compile_stage(program: Program, dtype: torch.dtype, noisy: bool) -> Stage:
     for place, (row, left, right) in enumerate(indices.T.tolist()):
         rows[row].append(_Term(left, right, place, signs[place]))
     pattern = tuple(map(tuple, rows.values()))
-    function = _spell_out(program.size, pattern, program.reciprocals, dtype, noisy)
+    function = _spell_out(program.size, pattern, program.reciprocals, dtype, noisy, uniform)
     return Stage(function, weight.to(dtype), indices[0], program.length)
 
 
@@ -60,21 +61,23 @@ def _spell_out(
     reciprocals: tuple[int, ...],
     dtype: torch.dtype,
     noisy: bool,
+    uniform: bool,
 ) -> Any:
     first_rate = 1 + 2 * size + len(pattern)
 
     def write(part: dict[int, tuple[_Term, ...]], out: VectorWriter, *arguments: Any) -> None:
         source, forcing, damping, noise, base, target, rows, weights, _, reach = arguments
 
+        driver = cache(lambda kind, site: out.entry(forcing if kind == 1 else damping, site))
+
         @cache
         def value(row: int) -> Any:
             kind, site = divmod(row - 1, size)
             if kind <= 0:
                 return out.load(source, site) if row else out.spread(1.0)
-            if kind == 1 and noisy:
-                return out.add(out.entry(forcing, site), out.load(noise, site))
             if kind <= 2:
-                return out.entry(forcing if kind == 1 else damping, site)
+                given = driver(kind, 0 if uniform else site)
+                return out.add(given, out.load(noise, site)) if noisy and kind == 1 else given
             return out.load(rows, row)
 
         def summed(signed: list[tuple[bool, Any]]) -> tuple[bool, Any]:

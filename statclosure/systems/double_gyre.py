@@ -25,7 +25,6 @@ class DoubleGyre(QuadraticSystem):
     east and west walls have no slip. The mass matrix is ∇² inside, and zero on the walls.
     """
 
-    control = Control("reynolds", 20.0, 50.0)
     physical_unit = (11.2, "Sv")
     highest_frequency = 115.0  # The gravest Rossby basin mode has β / (2 √2 π).
 
@@ -40,6 +39,8 @@ class DoubleGyre(QuadraticSystem):
         super().__init__(size=points**2)
         self.reynolds, self.spacing = as_positive(reynolds, "reynolds"), 1 / (points - 1)
         self.recipe, self.cell_size = ("double_gyre", (self.reynolds, points)), self.spacing**2
+        # Coarser grids put the pitchfork much later.
+        self.control = Control("reynolds", 20.0, 42.0 if points >= 36 else 70.0)
         fastest = 8 / (self.reynolds * self.spacing**2) + 20 / self.spacing
         self.time_scales = TimeScales(0.1, 0.1 / int(np.ceil(0.1 * fastest / 2.6)), 5.0)
         inside = self.spacing * torch.arange(1, points - 1, dtype=torch.float64)
