@@ -34,15 +34,20 @@ class Equilibrium:
         return self.variance[part.mode_of] * part.variance_unit
 
     def to_dataset(self) -> xr.Dataset:
+        modes = np.array(self.known_modes, dtype=int)
+        return xr.Dataset(self.variables(modes), {"mode": modes})
+
+    def variables(self, modes: np.ndarray) -> dict[str, Any]:
+        """As a Dataset takes them, for some modes."""
         variables: dict[str, Any] = {
-            "equilibrium_mean": ("site", self.mean.numpy()),
-            "equilibrium_variance": ("mode", self.variance.numpy()),
+            "equilibrium_mean": (("site",), self.mean.numpy().copy()),
+            "equilibrium_variance": (("mode",), self.variance.numpy()[modes]),
         }
         if self.knows_energy:
-            variables["equilibrium_energy"] = self.energy
+            variables["equilibrium_energy"] = (), self.energy
         if not self.basis.is_fourier:
-            variables["eof"] = (("mode", "site"), self.basis.directions.T.numpy())
-        return xr.Dataset(variables, {"mode": self.basis.modes}).isel(mode=self.known_modes)
+            variables["eof"] = ("mode", "site"), self.basis.directions.T.numpy()[modes]
+        return variables
 
     def describe(self) -> dict[str, Any]:
         """Plain values, from which `from_description` rebuilds it."""

@@ -47,17 +47,23 @@ class Scenarios:
 
     def describe(self, time: NDArray[np.float64]) -> xr.Dataset:
         """The scenarios at the given times, as the variables of a result."""
+        return xr.Dataset(*self.contents(time))
+
+    def contents(
+        self, time: NDArray[np.float64]
+    ) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
+        """The variables, coordinates and attributes of that. They share no memory with inputs."""
         variables: dict[str, Any] = {}
         for name in ("forcing", "damping"):
-            values = getattr(self, name)(torch.tensor(time)).detach().cpu().numpy()
+            values = getattr(self, name)(torch.tensor(time)).detach().cpu().numpy().copy()
             variables[name] = (DIMS, values) if values.shape[-1] > 1 else (DIMS[:2], values[..., 0])
         for name in ("mean_scale", "variance_scale"):
-            variables[name] = ("scenario", getattr(self, name).detach().cpu().numpy())
+            variables[name] = DIMS[:1], getattr(self, name).detach().cpu().numpy().copy()
         labels = np.arange(len(self)) if self.labels is None else self.labels
         notes: dict[str, Any] = {"start_time": self.start} if self.start < time[0] else {}
         if any(_is_lost(schedule, time) for schedule in (self.forcing, self.damping)):
             notes["coarse_inputs"] = 1
-        return xr.Dataset(variables, {"scenario": labels, "time": time}, notes).copy(deep=True)
+        return variables, {"scenario": labels.copy(), "time": time.copy()}, notes
 
 
 def _is_lost(schedule: Schedule, time: NDArray[np.float64]) -> bool:

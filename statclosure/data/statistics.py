@@ -42,7 +42,7 @@ LAYOUT = {
 
 def label(statistics: xr.Dataset, system: QuadraticSystem) -> xr.Dataset:
     """Add the names, units and version that make a result describe itself."""
-    if "site" in statistics.dims:
+    if "site" in statistics.dims and "site" not in statistics.coords:
         statistics = statistics.assign_coords(site=system.variables or np.arange(system.size))
     names = {name: description for name, (description, _) in LAYOUT.items()} | {
         "time": "model time",

@@ -1,7 +1,7 @@
 """What all response models share: scenarios in, labelled responses out."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -15,13 +15,13 @@ from statclosure.checks import as_count, as_positive, as_times, require_memory
 from statclosure.closures.closure import Closure
 from statclosure.closures.response import limits, selection
 from statclosure.closures.response.equations import ReducedEquations
+from statclosure.closures.response.labelling import Response, labelled
 from statclosure.closures.response.loss import information_loss
 from statclosure.closures.response.rollout import Sampler, Trace
 from statclosure.data.equilibrium import Equilibrium
 from statclosure.data.equilibrium_sample import EquilibriumSample
 from statclosure.data.response_module import ResponseModule
 from statclosure.data.scenarios import Scenarios, as_scenarios, scenarios_of
-from statclosure.data.statistics import LAYOUT, label
 from statclosure.devices import parts
 from statclosure.errors import InputError
 from statclosure.solvers.divergence import divergence
@@ -30,13 +30,6 @@ from statclosure.systems.descriptions import from_description
 
 # A response of this many standard deviations has blown up, even if it is still finite.
 _RUNAWAY = 1e6
-
-
-class Response(NamedTuple):
-    mean: Float[Tensor, "*scenario time site"]
-    variance: Float[Tensor, "*scenario time mode"]
-    energy: Float[Tensor, "*scenario time"]
-    fluctuation: Float[Tensor, "*scenario member time site"] | None = None
 
 
 class ResponseModel(Closure):
@@ -196,21 +189,10 @@ class ResponseModel(Closure):
             size = self._size(scenarios, time, members)
             # Scenarios share their noise, so the parts give what the whole would.
             pieces = [
-                [
-                    x if x is None else x.cpu()
-                    for x in self._respond(scenarios[part], time, members, seed)
-                ]
+                self._respond(scenarios[part], time, members, seed).on_host()
                 for part in parts(len(scenarios), size, self.device)
             ]
-        variables = {
-            name: (LAYOUT[name][1], torch.cat(values).numpy())
-            for name, values in zip(Response._fields, zip(*pieces, strict=True), strict=True)
-            if values[0] is not None and (name != "energy" or self.equilibrium.knows_energy)
-        }
-        result = scenarios.describe(time).assign(variables).assign_coords(mode=self.modes)
-        result = label(result.merge(self.equilibrium.to_dataset(), join="left"), self.system)
-        result = result.sel(mode=self.known_modes) if self.known_modes else result.drop_dims("mode")
-        return result.isel(scenario=0, drop=True) if scenarios.labels is None else result
+        return labelled(pieces, scenarios, time, self.system, self.equilibrium, self.modes)
 
     def _size(self, scenarios: Scenarios, time: NDArray[np.float64], members: int | None) -> float:
         """The bytes that a scenario needs. A request that the host cannot hold is refused."""

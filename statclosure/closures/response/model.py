@@ -10,8 +10,14 @@ from torch import Tensor, nn
 
 from statclosure.checks import as_count, as_positive, require_memory
 from statclosure.closures.closure import seeded
+from statclosure.closures.response import fused
 from statclosure.closures.response.base import ResponseModel, scenarios_in
-from statclosure.closures.response.fluctuations import Ensemble, Fluctuations, exact_moments
+from statclosure.closures.response.fluctuations import (
+    Ensemble,
+    Fluctuations,
+    Variances,
+    exact_moments,
+)
 from statclosure.closures.response.flux import LSTMFlux
 from statclosure.closures.response.rollout import Sampler, Trace, midpoint_step
 from statclosure.closures.response.wave_flux import WaveFlux
@@ -161,9 +167,13 @@ class ResponseClosure(ResponseModel):
             x.to(self.device) for x in (scenarios.mean_scale, scenarios.variance_scale)
         )
         fluctuations.start((variance_scale.to(drive)[:, None] - 1).expand(-1, len(self.modes)))
-        return sample(
-            self._roll_out(fluctuations, self.equations.start(mean_scale, variance_scale), drive)
-        )
+        slow = self.equations.start(mean_scale, variance_scale)
+        is_plain = drive.is_cpu and drive.dtype.itemsize >= 4 and not drive.requires_grad
+        if is_plain and isinstance(fluctuations, Variances) and isinstance(self.flux, LSTMFlux):
+            return sample(
+                fused.roll_out(self.flux, fluctuations, slow, drive, _FLUX_UNIT / self.step)
+            )
+        return sample(self._roll_out(fluctuations, slow, drive))
 
     def _roll_out(self, fluctuations: Fluctuations, slow: Tensor, drive: Tensor) -> Iterator[Trace]:
         equations, unit = self.equations, _FLUX_UNIT / self.step
