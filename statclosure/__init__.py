@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from statclosure.data.record_data import SeriesData
     from statclosure.data.response_data import ResponseData
     from statclosure.data.response_files import ResponseFiles
-    from statclosure.data.series import read_series
+    from statclosure.data.series.reading import read_series
     from statclosure.data.statistics import read_statistics
     from statclosure.data.trajectory_data import TrajectoryData
     from statclosure.report.assessment import evaluate
@@ -91,7 +91,7 @@ _HOMES = {
     "integrate": "solvers.integration",
     "load": "closures.loading",
     "monte_carlo": "data.monte_carlo",
-    "read_series": "data.series",
+    "read_series": "data.series.reading",
     "read_statistics": "data.statistics",
     "resonances": "analysis.resonances",
     "stationary_density": "analysis.fokker_planck",

@@ -91,6 +91,8 @@ def require_memory(size: float, request: str) -> None:
     for path in map(Path, _CONTAINER_LIMITS):
         if path.exists() and (text := path.read_text().strip()).isdigit():
             limits.append(int(text))
+    if hasattr(psutil, "RLIMIT_AS") and (cap := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) > 0:
+        limits.append(cap - psutil.Process().memory_info().vms)  # as a batch queue may set it
     if size > min(limits):
         raise InputError(
             f"{request} would need {size / 1e9:,.1f} GB of memory, and the limit here is "

@@ -9,11 +9,11 @@ PACKAGE = Path(statclosure.__file__).parent
 LEVELS = {
     "systems": 1,
     "solvers": 2,
-    "data": 3,
     "analysis": 3,
-    "closures": 4,
-    "report": 4,
-    "cli": 5,
+    "data": 4,
+    "closures": 5,
+    "report": 6,
+    "cli": 7,
 }
 MODULES = [path for path in sorted(PACKAGE.rglob("*.py")) if not path.name.startswith("__")]
 

@@ -35,7 +35,7 @@ def installed(tmp_path_factory):
     source, target = folder / "source", folder / "site é"
     for name in ("statclosure", "conf"):
         shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__"))
-    for name in ("pyproject.toml", "README.md"):
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, source)
     python = [sys.executable, "-m"]
     subprocess.run([*python, "build", "--wheel", "--no-isolation"], cwd=source, check=True)

@@ -1,6 +1,7 @@
 """`system=FILE.yaml`: a user's own system on the command line."""
 
 import json
+import os
 import sys
 from pathlib import Path
 from typing import Any
@@ -55,8 +56,9 @@ def _system_words(path: Path) -> list[str]:
         ) from error
     if not isinstance(content, dict):
         raise InputError(f"{path}: expected settings, such as `_target_: my_module.MySystem`.")
-    # A class that the file names is looked for beside it.
-    sys.path.append(str(path.resolve().parent))
+    # A class that the file names is looked for beside it, by a launcher's processes too.
+    sys.path.append(folder := str(path.resolve().parent))
+    os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), folder]))
     return [
         "system=own",
         *(f"++system.{key!s}={_spelled(value)}" for key, value in content.items()),

@@ -1,6 +1,7 @@
 """`statclosure train -m`: one job for each combination, through Hydra's sweeper and launcher."""
 
 import json
+import os
 from pathlib import Path
 
 import hydra
@@ -15,8 +16,13 @@ from statclosure.errors import InputError, StatclosureError
 
 
 def run(settings: DictConfig, overrides: list[str]) -> None:
+    if int(os.environ.get("WORLD_SIZE", 1)) > 1:
+        raise InputError("Run a sweep without torchrun: use trainer.devices, or a Hydra launcher.")
+    # Hydra records its own options apart. They may change when a sweep is continued.
+    task = [word for word in overrides if not word.lstrip("+~").startswith(("hydra/", "hydra."))]
+
     def is_taken(folder: Path) -> bool:
-        return folder.exists() and _overrides_of(folder) != overrides
+        return folder.exists() and _overrides_of(folder) != task
 
     root = settings.out or first_free(Path("runs", f"{settings.name}-sweep"), is_taken)
     root = Path(root).expanduser()
@@ -29,6 +35,12 @@ def run(settings: DictConfig, overrides: list[str]) -> None:
             engine.multirun("train", _job, [*overrides, place])
         except HydraException as error:
             raise InputError(str(error).splitlines()[0]) from error
+        except RuntimeError as error:
+            if "srun" not in str(error):
+                raise
+            raise InputError(
+                "Slurm is not on this machine: its command srun was not found."
+            ) from error
         except StatclosureError as error:  # Hydra runs every job, then raises the first failure.
             failed = sorted(each.parent.name for each in root.glob(f"*/{train.FAILURE_FILE}"))
             if len(failed) < 2:

@@ -15,6 +15,7 @@ import pandas as pd
 import torch
 from lightning import Callback, LightningDataModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
@@ -62,6 +63,7 @@ def fit(
             enable_version_counter=False,
         )
         callbacks = [History(log), _QuietWorkers(), *options.pop("callbacks", ())]
+        callbacks += [_AwaitRequeue()] if "SUBMITIT_FOLDER" in os.environ else []
         # A closed-form fit is quick, and its sums are in no checkpoint, so it starts again.
         options["enable_checkpointing"] = not model.is_closed_form
         callbacks += [] if model.is_closed_form else [saver]
@@ -95,6 +97,8 @@ def make_trainer(closed_form: bool = False, **options: Any) -> Trainer:
         "log_every_n_steps": 1,
         "plugins": [_WholeFiles()],
     }
+    if "TORCHELASTIC_RUN_ID" not in os.environ:  # Lightning would take ranks from Slurm's tasks.
+        defaults["plugins"].append(LightningEnvironment())
     options = defaults | options
     # -1 means no limit to Lightning, but the schedule of the learning rate needs an end.
     limits = [name for name in ("max_epochs", "max_steps") if options.get(name) not in (None, -1)]
@@ -126,6 +130,13 @@ class _SharedSums(DDPStrategy):
 
     def configure_ddp(self) -> None:
         return None
+
+
+class _AwaitRequeue(Callback):
+    """submitit outlives SIGTERM to requeue a preempted job, but Lightning would stop at it."""
+
+    def on_train_start(self, *_: Any) -> None:
+        signal.signal(signal.SIGTERM, lambda *_: None)
 
 
 class _WholeFiles(TorchCheckpointIO):

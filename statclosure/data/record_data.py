@@ -18,7 +18,7 @@ from statclosure.checks import as_count
 from statclosure.data.cadence import Cadence, up_to
 from statclosure.data.records import as_series, whole_records
 from statclosure.data.reduction import Reduction
-from statclosure.data.series import read_series
+from statclosure.data.series.reading import read_series
 from statclosure.errors import InputError
 from statclosure.files import naming
 from statclosure.systems import QuadraticSystem

@@ -12,7 +12,7 @@ import xarray as xr
 from statclosure.checks import require_choice
 from statclosure.data.cadence import Cadence
 from statclosure.data.reduction import Reduction
-from statclosure.data.series import read_series
+from statclosure.data.series.reading import read_series
 from statclosure.errors import InputError
 from statclosure.files import naming
 

@@ -14,8 +14,8 @@ from statclosure.data.netcdf import is_netcdf, read_netcdf
 from statclosure.data.published import is_matlab
 from statclosure.data.scenarios import INPUTS, inputs_of
 from statclosure.data.statistics import LAYOUT, check_layout, read_statistics
-from statclosure.data.table import Table, read_table
-from statclosure.data.table_header import bare_name
+from statclosure.data.table.header import bare_name
+from statclosure.data.table.reading import Table, read_table
 from statclosure.errors import InputError
 from statclosure.files import PathLike, existing_file, naming
 

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from statclosure.checks import as_count, as_numbers, as_times
-from statclosure.data.netcdf import read_netcdf
+from statclosure.data.netcdf import FORMAT_VERSION, read_netcdf, require_known_format
 from statclosure.data.published import is_matlab, read_published
 from statclosure.data.scenarios import INPUTS
 from statclosure.data.sites import in_site_order
@@ -16,7 +16,6 @@ from statclosure.errors import InputError
 from statclosure.files import PathLike, existing_file, naming
 from statclosure.systems import QuadraticSystem
 
-FORMAT_VERSION = 1
 QUANTITIES = ("mean", "variance", "energy")
 
 # The description and the dimensions that each variable may have.
@@ -115,12 +114,7 @@ def for_system(
 
 
 def check_layout(dataset: xr.Dataset) -> xr.Dataset:
-    version = dataset.attrs.get("statclosure_format", FORMAT_VERSION)
-    if not isinstance(version, int | np.number) or version > FORMAT_VERSION:
-        raise InputError(
-            f"written in format version {version}, newer than the {FORMAT_VERSION} that this "
-            "statclosure reads. Upgrade statclosure."
-        )
+    require_known_format(dataset)
     if "time" not in dataset.indexes:
         found = ", ".join(map(str, dataset.coords)) or "none"
         raise InputError(f"a 'time' coordinate is needed; the coordinates are: {found}.")

@@ -16,7 +16,7 @@ from statclosure.closures.memory import MemoryClosure
 from statclosure.closures.multilayer.model import MultilayerClosure
 from statclosure.closures.response.base import ResponseModel
 from statclosure.closures.slow_fast.model import SlowFastClosure
-from statclosure.data.series import read_series
+from statclosure.data.series.reading import read_series
 from statclosure.data.statistics import read_statistics
 from statclosure.data.trajectories import read_runs
 from statclosure.errors import InputError

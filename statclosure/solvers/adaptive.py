@@ -29,7 +29,11 @@ def solve(
     watched = _Watched(system, time[0], start)
     # Steps end at a schedule's corners; a long one could otherwise jump over a pulse.
     corners = [each.time.to(time) for each in system.children() if isinstance(each, Schedule)]
-    options = {"step_t": torch.cat([time[:1], *corners]).unique()}
+    # dopri8 interpolates at a lower order, so its steps end at the outputs too.
+    stops = torch.cat([time if method == "dopri8" else time[:1], *corners]).unique()
+    # A step that happens to land on a stop makes torchdiffeq ignore all later ones. Steps that grow
+    # tenfold, as they do by default, land on round numbers.
+    options = {"step_t": stops, "ifactor": torch.pi**2}
     settings = {"method": method, "rtol": rtol, "atol": atol, "options": options}
     try:
         if adjoint:

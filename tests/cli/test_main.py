@@ -99,7 +99,7 @@ def test_a_path_means_what_the_shell_means(run, path):
         ("predict -m forcing=8,9", "Only train runs sweeps"),
         ("predict checkpoint=l96_homogenous", "Did you mean l96_homogeneous"),
         ("predict checkpoint=null", "A checkpoint is needed"),
-        ("simulate system=lorenz69", "Did you mean lorenz96?"),
+        ("simulate system=lorenz69", "Did you mean lorenz96"),
         ("simulate statistics=no", "statistics must be true or false"),
     ],
 )

@@ -122,7 +122,7 @@ def test_a_closed_form_fit_is_the_same_in_two_processes(run, torchrun):
 def test_candidates_are_shared_among_processes(run, torchrun):
     words = (
         "train",
-        "model=manifold",
+        "experiment=manifold",
         "system=triad",
         "data.windows=3",
         "data.members=2",
@@ -136,9 +136,23 @@ def test_candidates_are_shared_among_processes(run, torchrun):
     torch.testing.assert_close(*(statclosure.load(each).state_dict() for each in ("one", "two")))
 
 
-def test_a_sweep_through_submitit(run, tiny):
-    run(*tiny, "-m", "seed=1,2", "hydra/launcher=submitit_local", "logger=csv", "out=sweep")
-    losses = [
-        json.loads(Path("sweep", n, "metrics.json").read_text())["validation_loss"] for n in "01"
-    ]
+def test_a_sweep_of_a_users_class_through_submitit_is_not_repeated(run, refusal, tiny, monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", "")
+    Path("own").mkdir()
+    Path("own/queued.py").write_text("from statclosure.systems import Triad")
+    Path("own/triad.yaml").write_text("_target_: queued.Triad")
+    words = (*tiny, "-m", "seed=1,2", "system=own/triad.yaml", "logger=csv")
+    run(*words, "hydra/launcher=submitit_local")
+    assert run(*words, "hydra/launcher=basic").out.count("already finished") == 2
+    (sweep,) = Path("runs").iterdir()
+    losses = [json.loads((sweep / n / "metrics.json").read_text())["validation_loss"] for n in "01"]
     assert losses[0] != losses[1]
+    monkeypatch.setenv("WORLD_SIZE", "2")
+    assert "without torchrun" in refusal(*words)
+
+
+def test_slurms_tasks_are_not_taken_for_ranks(run, tiny, monkeypatch):
+    for name, value in ("NTASKS", "4"), ("PROCID", "1"), ("JOB_NAME", "job"), ("LOCALID", "1"):
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    run(*tiny, "logger=csv", "out=run")
+    assert len(pd.read_csv("run/log.csv")) == 3

@@ -12,7 +12,7 @@ SMALL = ("data.duration=1000", "data.members=4", "data.windows=2", "data.step=0.
     "words",
     [
         ("experiment=lorenz80", "model.generations=1"),
-        ("model=slow_fast", "model.method=regression", "data.window=400"),
+        ("experiment=slow_fast", "model.method=regression", "data.window=400"),
     ],
 )
 def test_a_closure_is_trained_reported_and_run(run, open_report, words):

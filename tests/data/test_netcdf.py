@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from statclosure import read_series
 from statclosure.data.netcdf import read_netcdf, write_netcdf
 from statclosure.errors import InputError
 
@@ -52,3 +53,40 @@ def test_text_is_refused(path):
     path.write_text("time,forcing\n")
     with pytest.raises(InputError, match="not a netCDF"):
         read_netcdf(path)
+
+
+@pytest.mark.parametrize(
+    ("stored", "attributes", "first"),
+    [
+        (np.int16([100, -32767]), {"scale_factor": 0.01, "add_offset": 15.0}, 16),
+        (np.int32([7, -2147483647]), {}, 7),
+        (np.int16([100, 32000]), {"scale_factor": 0.01, "valid_range": np.int16([0, 5000])}, 1),
+        (np.int16([4500, 4600]), {"scale_factor": 0.01, "valid_range": np.float32([-2, 45])}, 45),
+        (np.float32([-1.8, -500]), {"valid_min": -1.8}, -1.8),
+    ],
+)
+def test_values_that_cf_calls_missing_become_nan(path, stored, attributes, first):
+    xr.Dataset({"x": ("time", stored, attributes)}).to_netcdf(path, engine="scipy")
+    np.testing.assert_allclose(read_netcdf(path)["x"], [first, np.nan], rtol=1e-6)
+
+
+def first_time(path, units, **bounds):
+    clock = ("time", [31.0, 60.0, 91.0], {"units": units} | dict.fromkeys(bounds, "bounds"))
+    xr.Dataset({"x": ("time", [1.0, 2, 4]), **bounds}, {"time": clock}).to_netcdf(path)
+    return read_series(path, gaps="split")["time"].values[0]
+
+
+def test_a_mean_that_is_dated_at_its_end_takes_its_beginning(path):
+    edges = ("time", "side"), [[0.0, 31], [31, 60], [60, 91]]
+    assert first_time(path, "days since 2000-01-01", bounds=edges) == np.datetime64("2000-01-01")
+
+
+@pytest.mark.parametrize("origin", ["2000-01-01 12", "2000-01-01T12Z", "2000-01-01  12:00:00"])
+def test_the_hour_of_an_origin_is_kept(path, origin):
+    assert first_time(path, f"days since {origin}") == np.datetime64("2000-02-01T12")
+
+
+@pytest.mark.parametrize("origin", ["2000/06/15", "01-JAN-1950", "20000101"])
+def test_an_origin_in_another_spelling_is_refused(path, origin):
+    with pytest.raises(InputError, match="YYYY-MM-DD"):
+        first_time(path, f"days since {origin}")

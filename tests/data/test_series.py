@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from statclosure import InputError, read_series
 from statclosure.data.results import write_result
-from statclosure.data.series_missing import without_codes
+from statclosure.data.series.missing import without_codes
 
 VALUES = np.random.default_rng(0).normal(size=(24, 3))
 MONTHS = [f"{1960 + n // 12}-{n % 12 + 1:02}" for n in range(24)]

@@ -8,8 +8,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from statclosure.data.table import read_table
-from statclosure.data.text import MAX_BYTES
+from statclosure.data.table.reading import read_table
+from statclosure.data.table.text import MAX_BYTES
 from statclosure.errors import InputError
 
 PLAIN = "time,forcing\n0,8\n0.5,-8.25\n"

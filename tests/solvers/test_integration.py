@@ -206,3 +206,16 @@ def test_moments_merge_exactly(sizes):
         [EnsembleMoments(len(x), x.mean(0), x.var(0)) for x in values.split(sizes)]
     )
     torch.testing.assert_close((merged.mean, merged.variance), (values.mean(0), values.var(0)))
+
+
+@pytest.mark.parametrize("method", ["dopri5", "dopri8", "bosh3"])
+def test_round_corners_do_not_hide_a_later_pulse(method):
+    pulse = Schedule([0, 1, 2, 12, 50, 50.1, 50.2, 100], [0, 0, 0, 0, 0, 10, 0, 0])
+    end = integrate(QuadraticSystem(size=1, forcing=pulse), [1.0], [0, 100], method=method)[-1]
+    assert end.item() == pytest.approx(2, rel=1e-5)
+
+
+def test_dopri8_meets_its_tolerance_between_its_steps():
+    time, system = np.linspace(0, 10, 23), QuadraticSystem(linear=[[0, 1], [-1, 0]])
+    states = integrate(system, [0.0, 1.0], time, method="dopri8", rtol=1e-11, atol=1e-13)
+    np.testing.assert_allclose(states[:, 0], np.sin(time), atol=1e-9)

@@ -144,6 +144,10 @@ class StochasticManifoldClosure(FreeRunningClosure):
         manifold: ReducedSystem
         system: QuadraticSystem
         if self.kind == "on_the_fly":
+            if self.device.type != "cpu":
+                raise InputError(
+                    "on_the_fly runs on the CPU only. lia gives the same in closed form."
+                )
             system = manifold = OnTheFly(equations, self.longest)
             system = MultiplicativeNoise(system, noise, calculus=calculus) if noise else system
         elif noise:

@@ -156,7 +156,8 @@ class Ensemble(_Coupled):
     def _normal(self) -> Float[Tensor, "member direction"]:
         # Scenarios share their noise, so a result does not depend on the rest of its batch.
         shape = (self.size, len(self.identity))
-        return self.identity.new_empty(shape).normal_(generator=self.generator)
+        normal = self.identity.new_empty(shape, dtype=torch.float32)  # the same in any float type
+        return normal.normal_(generator=self.generator).to(self.identity)
 
 
 def exact_moments(equations: ReducedEquations, step: float, relaxation: float) -> Fluctuations:

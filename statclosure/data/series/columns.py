@@ -7,17 +7,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from statclosure.data.series_cells import is_number, read_numbers, sample
-from statclosure.data.series_dates import CLOCK, from_spellings, is_date, month_of
-from statclosure.data.series_headings import name_and_unit, role_of
-from statclosure.data.series_time import (
+from statclosure.data.series.cells import is_number, read_numbers, sample
+from statclosure.data.series.dates import CLOCK, from_spellings, is_date, month_of
+from statclosure.data.series.headings import name_and_unit, role_of
+from statclosure.data.series.time import (
     are_years,
     from_fields,
     from_numbers,
     from_units,
     has_origin,
 )
-from statclosure.data.table_cells import show
+from statclosure.data.table.cells import show
 from statclosure.errors import InputError
 
 _FIELDS = ("year", "month", "day", "hour", "minute", "second")

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from statclosure.data.table_numbers import MISSING_CODES
+from statclosure.data.table.numbers import MISSING_CODES
 
 _SMALL_CODES = np.array([-9.9, -9.99, -9.999], dtype=np.float32)
 _HUGE, _BEYOND_ANY_UNIT = 1e19, 1e30

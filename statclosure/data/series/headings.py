@@ -5,11 +5,11 @@ import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 
-from statclosure.data.series_cells import is_number
-from statclosure.data.series_dates import CLOCK, is_date, month_of
-from statclosure.data.series_layout import Cells, Layout, is_comment
-from statclosure.data.table_header import bare_name
-from statclosure.data.text import SPACES, Row
+from statclosure.data.series.cells import is_number
+from statclosure.data.series.dates import CLOCK, is_date, month_of
+from statclosure.data.series.layout import Cells, Layout, is_comment
+from statclosure.data.table.header import bare_name
+from statclosure.data.table.text import SPACES, Row
 from statclosure.errors import InputError
 
 _ROLES = {

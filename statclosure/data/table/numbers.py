@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from statclosure.data.table_cells import show
+from statclosure.data.table.cells import show
 from statclosure.errors import InputError
 
 _SPELLINGS = str.maketrans("−–’\xa0\u202f\u2009dD_", "--'   ee?")  # float() would accept 1_0

@@ -9,15 +9,15 @@ import numpy as np
 import xarray as xr
 
 from statclosure.checks import require_choice
-from statclosure.data.series_body import Body, is_code_line, read_body, uneven_row
-from statclosure.data.series_cells import is_number, read_numbers, sample
-from statclosure.data.series_columns import Columns, find_time
-from statclosure.data.series_headings import declared_codes, find_headings, name_and_unit, role_of
-from statclosure.data.series_layout import find_layout, rows_of
-from statclosure.data.series_missing import without_codes
-from statclosure.data.series_months import by_month, month_columns
-from statclosure.data.table_cells import show
-from statclosure.data.text import read_lines
+from statclosure.data.series.body import Body, is_code_line, read_body, uneven_row
+from statclosure.data.series.cells import is_number, read_numbers, sample
+from statclosure.data.series.columns import Columns, find_time
+from statclosure.data.series.headings import declared_codes, find_headings, name_and_unit, role_of
+from statclosure.data.series.layout import find_layout, rows_of
+from statclosure.data.series.missing import without_codes
+from statclosure.data.series.months import by_month, month_columns
+from statclosure.data.table.cells import show
+from statclosure.data.table.text import read_lines
 from statclosure.errors import InputError
 
 MOST_BYTES = 1_000_000_000

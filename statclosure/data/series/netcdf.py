@@ -5,9 +5,9 @@ import re
 import numpy as np
 import xarray as xr
 
-from statclosure.data.series_dates import from_spellings
-from statclosure.data.series_missing import without_codes
-from statclosure.data.series_time import from_fields, from_numbers, from_units, has_origin
+from statclosure.data.series.dates import from_spellings
+from statclosure.data.series.missing import without_codes
+from statclosure.data.series.time import from_fields, from_numbers, from_units, has_origin
 from statclosure.errors import InputError
 
 _TIME_NAME = re.compile(r"t|\w*time\w*|dates?|years?|months?|days?", re.IGNORECASE)
@@ -80,6 +80,13 @@ def _times(clock: xr.DataArray, dataset: xr.Dataset) -> np.ndarray:
     if clock.dtype.kind not in "fiu":
         return from_spellings(clock.values.astype(str), None)
     values, units = clock.values.astype(np.float64), str(clock.attrs.get("units", ""))
+    edges = dataset.get(str(clock.attrs.get("bounds")))
+    if (
+        edges is not None
+        and edges.shape == (len(values), 2)
+        and (edges.values[:, 1] == values).all()
+    ):
+        values = edges.values[:, 0].astype(np.float64)  # CESM dates January's mean 1 February.
     if has_origin(units):
         calendar = clock.attrs.get("calendar", clock.attrs.get("calendar_type", ""))
         return from_units(values, units, str(calendar))

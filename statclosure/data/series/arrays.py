@@ -12,9 +12,9 @@ import scipy.io
 import xarray as xr
 
 from statclosure.checks import require_memory
-from statclosure.data.series_dates import from_spellings
-from statclosure.data.series_missing import without_codes
-from statclosure.data.series_time import from_fields, from_numbers
+from statclosure.data.series.dates import from_spellings
+from statclosure.data.series.missing import without_codes
+from statclosure.data.series.time import from_fields, from_numbers
 from statclosure.errors import InputError
 
 Arrays = dict[str, np.ndarray]

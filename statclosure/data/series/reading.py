@@ -11,9 +11,9 @@ from statclosure.checks import require_choice, require_memory
 from statclosure.data.cadence import Cadence, place
 from statclosure.data.netcdf import is_netcdf, read_netcdf
 from statclosure.data.published import is_matlab
-from statclosure.data.series_arrays import is_numpy, matlab_series, numpy_series
-from statclosure.data.series_netcdf import netcdf_series
-from statclosure.data.series_text import text_series
+from statclosure.data.series.arrays import is_numpy, matlab_series, numpy_series
+from statclosure.data.series.netcdf import netcdf_series
+from statclosure.data.series.text import text_series
 from statclosure.errors import InputError
 from statclosure.files import PathLike, existing_file, naming
 

@@ -7,9 +7,9 @@ from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 
-from statclosure.data.series_cells import is_blank, is_figure, is_number, is_word
-from statclosure.data.table_cells import SHEET_ERROR
-from statclosure.data.text import SPACES, Row, separators, split_rows
+from statclosure.data.series.cells import is_blank, is_figure, is_number, is_word
+from statclosure.data.table.cells import SHEET_ERROR
+from statclosure.data.table.text import SPACES, Row, separators, split_rows
 from statclosure.errors import InputError
 
 Cells = tuple[str, ...]

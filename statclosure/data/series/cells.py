@@ -6,9 +6,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from statclosure.data.series_dates import CLOCK, is_date, month_of
-from statclosure.data.table_cells import SHEET_ERROR, show
-from statclosure.data.table_numbers import as_floats
+from statclosure.data.series.dates import CLOCK, is_date, month_of
+from statclosure.data.table.cells import SHEET_ERROR, show
+from statclosure.data.table.numbers import as_floats
 from statclosure.errors import InputError
 
 TEXT = np.dtypes.StringDType()

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from statclosure.data.table_header import bare_name, find_header
-from statclosure.data.table_numbers import parse_columns
-from statclosure.data.table_rows import cells_by_column, data_rows, with_row_names
-from statclosure.data.text import read_lines
+from statclosure.data.table.header import bare_name, find_header
+from statclosure.data.table.numbers import parse_columns
+from statclosure.data.table.rows import cells_by_column, data_rows, with_row_names
+from statclosure.data.table.text import read_lines
 from statclosure.files import naming
 
 

@@ -9,8 +9,8 @@ from functools import lru_cache
 import numpy as np
 
 from statclosure.data.cadence import Cadence, place
-from statclosure.data.series_time import Lines, calendar_dates
-from statclosure.data.table_cells import show
+from statclosure.data.series.time import Lines, calendar_dates
+from statclosure.data.table.cells import show
 from statclosure.errors import InputError
 
 _MONTH_NAMES = (

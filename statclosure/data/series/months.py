@@ -5,14 +5,14 @@ import re
 import numpy as np
 import xarray as xr
 
-from statclosure.data.series_body import Body, uneven_row
-from statclosure.data.series_cells import is_number, read_numbers
-from statclosure.data.series_columns import Columns
-from statclosure.data.series_dates import month_of
-from statclosure.data.series_headings import name_and_unit, role_of
-from statclosure.data.series_missing import without_codes
-from statclosure.data.series_time import are_years, from_fields
-from statclosure.data.text import Row
+from statclosure.data.series.body import Body, uneven_row
+from statclosure.data.series.cells import is_number, read_numbers
+from statclosure.data.series.columns import Columns
+from statclosure.data.series.dates import month_of
+from statclosure.data.series.headings import name_and_unit, role_of
+from statclosure.data.series.missing import without_codes
+from statclosure.data.series.time import are_years, from_fields
+from statclosure.data.table.text import Row
 from statclosure.errors import InputError
 
 

@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
-from statclosure.data.table_cells import NUMBER, is_value, show
-from statclosure.data.text import SPACES, separators, split_rows
+from statclosure.data.table.cells import NUMBER, is_value, show
+from statclosure.data.table.text import SPACES, separators, split_rows
 from statclosure.errors import InputError
 
 _HEADER_LINES = 1000  # how far down the header may be

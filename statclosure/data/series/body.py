@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from statclosure.data.series_cells import TEXT, is_blank, is_number
-from statclosure.data.series_layout import Cells, Layout, is_comment, rows_of, spread
-from statclosure.data.table_cells import show
-from statclosure.data.text import SPACES, Row
+from statclosure.data.series.cells import TEXT, is_blank, is_number
+from statclosure.data.series.layout import Cells, Layout, is_comment, rows_of, spread
+from statclosure.data.table.cells import show
+from statclosure.data.table.text import SPACES, Row
 from statclosure.errors import InputError
 
 MOST_CELLS = 100_000_000

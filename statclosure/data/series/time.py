@@ -87,7 +87,12 @@ def from_units(values: np.ndarray, units: str, calendar: str = "") -> np.ndarray
 
 def _decode(values: np.ndarray, units: str, calendar: str) -> np.ndarray:
     unit, year, month, day, clock = _SINCE.findall(units)[0]
-    unit, origin = unit.lower().removesuffix("s"), f"{year}{month or '-1'}{day or '-1'}{clock}"
+    # cftime passes over whatever it cannot read, such as an hour with no minutes.
+    clock = re.sub(r"^[T ]+(\d\d?)(?=$|Z| )", r" \1:00", re.sub(r"\s+", " ", clock))
+    if len(year.lstrip("-")) > 6 or clock[:1] not in ("", " ", "T", "Z", "_"):
+        raise ValueError("write the origin as YYYY-MM-DD hh:mm:ss")
+    unit = "millisecond" if unit.lower() == "ms" else unit.lower().removesuffix("s")
+    origin = f"{year}{month or '-1'}{day or '-1'}{clock}"
     if int(year) <= 0 and calendar == "standard":
         calendar = "proleptic_gregorian"  # which has a year zero
     is_everyday = calendar in ("standard", "proleptic_gregorian")

@@ -3,9 +3,9 @@
 import re
 from dataclasses import replace
 
-from statclosure.data.table_cells import SHEET_ERROR, is_value, show
-from statclosure.data.table_header import Header
-from statclosure.data.text import SPACES, Row, split_rows
+from statclosure.data.table.cells import SHEET_ERROR, is_value, show
+from statclosure.data.table.header import Header
+from statclosure.data.table.text import SPACES, Row, split_rows
 from statclosure.errors import InputError
 
 

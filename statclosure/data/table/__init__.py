@@ -1,0 +1,1 @@
+"""Reading numbers from text files, however they were saved."""

@@ -1,0 +1,197 @@
+"""What every family promises, and what every release owes to the files of earlier ones.
+
+`python tests/test_contract.py` writes this version's files into `releases/`.
+"""
+
+import json
+from importlib import metadata
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+import xarray as xr
+
+import statclosure as sc
+from statclosure.closures import loading
+from statclosure.closures.response.base import ResponseModel
+from statclosure.data.netcdf import read_netcdf, write_netcdf
+from statclosure.data.trajectories import read_runs, trajectories
+from statclosure.systems import Lorenz63, Lorenz80, Lorenz96, Triad
+
+RELEASES = Path(__file__).with_name("releases")
+READERS = {"statistics.nc": sc.read_statistics, "runs.nc": read_runs, "series.nc": sc.read_series}
+
+
+def statistics(**options):
+    design = sc.RandomDesign(training=8, validation=2, test=2, duration=1.0, interval=0.05)
+    sizes = {"members": 64, "test_members": 64, "step": 0.025, "spin_up": 4.0}
+    return sc.ResponseData(Lorenz96(8), design, **sizes, **options)
+
+
+def runs():
+    return sc.TrajectoryData(Triad(), windows=2, duration=40, members=2)
+
+
+def series():
+    kicks = np.random.default_rng(0).normal(size=(302, 2))
+    time = xr.date_range("1980-01-01", periods=300, freq="MS", calendar="noleap", use_cftime=True)
+    values = kicks[2:] + kicks[1:-1] + 0.5 * kicks[:-2]
+    return xr.Dataset(
+        {name: ("time", x) for name, x in zip("ab", values.T, strict=True)}, {"time": time}
+    )
+
+
+def slow_flow():
+    return sc.TrajectoryData(
+        Lorenz80(), window=100, windows=2, duration=600, members=2, step=1 / 48
+    )
+
+
+HISTORY = {"history": 3, "training_members": 32, "history_members": 64}
+RECIPES = {
+    "response": (sc.ResponseClosure, statistics, {"hidden": 4}),
+    "response_history": (
+        sc.HistoryClosure,
+        lambda: statistics(window=6, stride=5),
+        {"hidden": 4} | HISTORY,
+    ),
+    "manifold": (sc.ManifoldClosure, runs, {"refinements": 0}),
+    "manifold_memory": (sc.ManifoldClosure, runs, {"refinements": 0}),
+    "stochastic_manifold": (
+        sc.StochasticManifoldClosure,
+        lambda: sc.OnsetData(Lorenz63(rho=1.2), members=2),
+        {"noise": 0.1, "order": 6},
+    ),
+    "slow_fast": (sc.SlowFastClosure, slow_flow, {"generations": 0}),
+    "multilayer": (sc.MultilayerClosure, lambda: sc.SeriesData(series(), train_end=1998), {}),
+}
+
+
+def fitted(family):
+    kind, make_data, options = RECIPES[family]
+    model = kind.from_data(data := make_data(), **options)
+    sc.fit(model, data, max_epochs=2, enable_progress_bar=False)
+    if family == "manifold_memory":
+        model = sc.MemoryClosure.fitted(model, data.validation, quadratic=False)
+    return model, data
+
+
+def result_of(model, seed=0):
+    if isinstance(model, ResponseModel):
+        return model.predict([0, 0.3, 0.5], 8.25, members=8, seed=seed)
+    return model.simulate(8 * model.interval, 2 * model.interval, members=2, seed=seed)
+
+
+@pytest.fixture(scope="module", params=RECIPES)
+def case(request, tmp_path_factory):
+    model, data = fitted(request.param)
+    model.save(path := tmp_path_factory.mktemp("family") / "model.ckpt")
+    return model, data, path
+
+
+def test_no_family_is_left_out():
+    assert set(RECIPES) == set(loading._FAMILIES)
+
+
+def test_a_checkpoint_opens_in_three_ways_and_gives_the_same_result(case):
+    model, _, path = case
+    mark = torch.load(path, weights_only=True)["statclosure"]
+    assert mark == {"format_version": 1, "family": model.family}
+    for loaded in sc.load(path), type(model).load_from_checkpoint(path):
+        xr.testing.assert_identical(result_of(loaded), result_of(model))
+
+
+def test_the_seed_decides_the_result_and_leaves_the_users_stream_alone(case):
+    before = torch.get_rng_state()
+    first, again, other = (result_of(case[0], seed) for seed in (1, 1, 2))
+    assert first.identical(again)
+    assert not first.equals(other)
+    assert torch.equal(before, torch.get_rng_state())
+
+
+def test_a_second_fit_is_the_same(case):
+    again = fitted(case[0].family)[0]
+    torch.testing.assert_close(
+        again.state_dict(), case[0].state_dict(), rtol=0, atol=0, equal_nan=True
+    )
+
+
+def test_float32_and_float64_agree(case):
+    single, double = (result_of(sc.load(case[2]).to(x)) for x in (torch.float32, torch.float64))
+    name = "state" if "state" in single else "mean"
+    np.testing.assert_allclose(single[name], double[name], atol=2e-3)
+
+
+def test_gradients_match_finite_differences(case):
+    model = sc.load(case[2]).double()
+
+    def outcome(change):
+        if isinstance(model, ResponseModel):
+            # The paper's closure takes its first steps by Monte Carlo, which has no gradient.
+            push = xr.DataArray([0, 0, 1.0], {"time": [0, 0.25, 0.5]}, "time").interp(time=time)
+            return model(time, 8 + change * torch.tensor(push.values)).mean[-1].sum()
+        if isinstance(model, sc.MultilayerClosure):
+            return model(model.starts[:2] + change, 3).sum()
+        return model(model.starts[:2] + change, [0, 6 * model.interval])[:, -1].square().sum()
+
+    time, zero = np.linspace(0, 0.5, 11), torch.zeros((), dtype=torch.float64, requires_grad=True)
+    (gradient,) = torch.autograd.grad(outcome(zero), zero)
+    with torch.no_grad():
+        assert gradient != 0
+        slope = (outcome(zero + 1e-5) - outcome(zero - 1e-5)) / 2e-5
+        torch.testing.assert_close(gradient, slope, rtol=1e-4, atol=0)
+
+
+def test_there_is_a_report(case, tmp_path):
+    model, data, _ = case
+    metrics = sc.evaluate(
+        model, data.split("test"), report=tmp_path / "report.html", baselines=False
+    )
+    assert json.loads(json.dumps(metrics, allow_nan=False))
+    assert "data:image/png" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    "path", sorted(RELEASES.glob("*/*.ckpt")), ids=lambda x: f"{x.parent.name}-{x.stem}"
+)
+def test_a_released_checkpoint_gives_its_result(path):
+    expected, result = read_netcdf(path.with_suffix(".nc")), result_of(sc.load(path))
+    for name in expected.variables:
+        xr.testing.assert_allclose(
+            result[name].variable, expected[name].variable, rtol=1e-3, atol=1e-4
+        )
+
+
+@pytest.mark.parametrize("release", sorted(RELEASES.glob("*")), ids=lambda x: x.name)
+def test_released_datasets_open_whole(release):
+    assert sums_in(release) == pytest.approx(json.loads((release / "sums.json").read_text()))
+
+
+@pytest.mark.parametrize("name", READERS)
+def test_a_newer_dataset_is_refused_by_name(name, tmp_path):
+    newer = xr.load_dataset(RELEASES / "0.1.0" / name, decode_times=False)
+    assert newer.attrs["statclosure_format"] == 1
+    newer.assign_attrs(statclosure_format=2).to_netcdf(tmp_path / name)
+    with pytest.raises(sc.InputError, match=f"{name}: .*version 2.*Upgrade"):
+        READERS[name](tmp_path / name)
+
+
+def sums_in(release):
+    return {
+        f"{name}: {key}": float(abs(values).sum())
+        for name, read in READERS.items()
+        for key, values in read(release / name).items()
+    }
+
+
+if __name__ == "__main__":
+    folder = RELEASES / metadata.version("statclosure")
+    folder.mkdir(parents=True)  # A release's files never change.
+    for family in RECIPES:
+        fitted(family)[0].save(folder / f"{family}.ckpt")
+        write_netcdf(result_of(sc.load(folder / f"{family}.ckpt")), folder / f"{family}.nc")
+    datasets = statistics().split("test"), trajectories(Triad(), np.arange(130)), series()
+    for name, dataset in zip(READERS, datasets, strict=True):
+        write_netcdf(dataset, folder / name)
+    (folder / "sums.json").write_text(json.dumps(sums_in(folder), indent=1) + "\n")
