@@ -19,7 +19,7 @@ _QUICK_MANIFOLD = ["data.windows=4", "data.members=2", "model.refinements=0"]
 # The duration and interval of a run, and a short fit: the cost of a closure is free of its tuning.
 _EXPERIMENTS = {
     "rayleigh_benard": (200, 0.2, [*_QUICK_MANIFOLD, "data.duration=100"]),
-    "kuramoto_sivashinsky": (1, 0.01, [*_QUICK_MANIFOLD, "data.duration=2"]),
+    "kuramoto_sivashinsky": (1, 0.01, [*_QUICK_MANIFOLD, "data.duration=2.5"]),
     "lorenz80": (400, 0.25, ["data.duration=2000", "data.windows=2", "model.generations=0"]),
     "conceptual_climate": (200, 0.05, []),
     "double_gyre": (2000, 1, []),
@@ -52,7 +52,7 @@ def free_runs() -> Rows:
         ours, theirs = 1e6 * ours / (members * duration), 1e6 * theirs / (members * full)
         yield (
             f"`{name}`, a member and unit of time",
-            f"{ours:.3g} µs: {theirs / ours:,.1f}× cheaper",
+            f"{ours:,.1f} µs; the full model takes {theirs / ours:,.1f}× as long",
         )
 
 

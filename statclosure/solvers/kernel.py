@@ -15,6 +15,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from statclosure.solvers.compiled import compiled
+from statclosure.solvers.kernel_layout import compile_transposition
 from statclosure.solvers.kernel_stage import compile_combination, compile_stage
 from statclosure.solvers.kernel_tally import Tally, compile_tally
 from statclosure.solvers.machine_code import lanes
@@ -45,7 +46,7 @@ class Kernel:
         moved = torch.empty_like(members)
         outputs = members.new_empty(len(members), times if directions is None else 0, size)
         noise = members.new_empty(0, *members.shape) if moves.noise is None else moves.noise
-        noise = noise.detach().reshape(len(noise), *members.shape)
+        noise = noise.detach().reshape(len(noise), *members.shape).contiguous()
         drivers = (
             x.detach().expand(count, 3, size).contiguous() for x in (moves.forcing, moves.damping)
         )
@@ -57,6 +58,7 @@ class Kernel:
             _run_blocks,
             stage,
             compile_combination(size, state.dtype),
+            *(compile_transposition(size, state.dtype, inward) for inward in (True, False)),
             compile_tally(size, state.dtype),
             *(x.numpy() for x in (weights, indices, members, moved, outputs, *drivers, noise)),
             moves.sizes,
@@ -86,16 +88,16 @@ class Kernel:
 
 
 @numba.njit(inline="always")
-def _transpose(source: ndarray, target: ndarray, rows: int, columns: int) -> None:
-    for row in range(rows):
-        for column in range(columns):
-            target[row, column] = source[column, row]
+def _address(array: ndarray) -> Any:
+    return np.int64(array.ctypes.data)
 
 
 @compiled
 def _run_blocks(
     stage: Any,
     combine: Any,
+    take: Any,
+    give: Any,
     tally: Any,
     weights: ndarray,
     indices: ndarray,
@@ -118,30 +120,29 @@ def _run_blocks(
     """For some of `members`, fill `moved`, and fill `outputs` or add to the `sums`."""
     _, sites, width = work.shape
     # Plain addresses, since each view of an array costs as much as a few equations.
-    row, pushes, drags = (
-        sites * work.itemsize,
-        np.int64(forcing.ctypes.data),
-        np.int64(damping.ctypes.data),
-    )
-    along, totals = np.int64(directions.ctypes.data), np.int64(sums.ctypes.data)
+    sources, targets, results = _address(members), _address(moved), _address(outputs)
+    pushes, drags, kicks = _address(forcing), _address(damping), _address(noise)
+    along, totals = _address(directions), _address(sums)
+    row, times = sites * work.itemsize, outputs.shape[1]
     state, one, two, three, kick, rows = [work[index].ctypes.data for index in range(6)]
+    now, aside = 0, 2
     tables = rows, weights.ctypes.data, indices.ctypes.data
     for first in range(first_member, last_member, width):
         used = min(width, last_member - first)
-        _transpose(members[first:], work[0], sites, used)
+        take(sources + first * row, state, used, sites)
         slot = 0
         for move, size in enumerate(sizes):
             result = two if is_output[move] and size else state
             if size:
                 if len(noise):
-                    _transpose(noise[move, first:], work[4], sites, used)
+                    take(kicks + move * noise.strides[0] + first * row, kick, used, sites)
                 push, drag = pushes + 3 * move * row, drags + 3 * move * row
                 start, middle = (push, drag, kick), (push + row, drag + row, kick)
                 end = push + 2 * row, drag + 2 * row, kick
                 if is_euler:
                     stage(state, *start, state, two, *tables, size)
-                    if result == state:
-                        _transpose(work[2].T, work[0], sites, width)
+                    if result == state:  # The two blocks change places, which spares a copy.
+                        state, two, now, aside = two, state, aside, now
                 else:
                     stage(state, *start, state, one, *tables, size / 2)
                     stage(one, *middle, state, two, *tables, size / 2)
@@ -150,9 +151,8 @@ def _run_blocks(
                     stage(three, *end, one, result, *tables, size / 6)
             if not is_output[move]:
                 continue
-            block = work[2 if size else 0]
             if len(directions):
-                origin = origins[slot]
+                block, origin = work[aside if size else now], origins[slot]
                 if first == first_member or used < width:
                     for site in range(sites):
                         origin[site] = block[site, 0] if first == first_member else origin[site]
@@ -161,6 +161,6 @@ def _run_blocks(
                     place = totals + slot * sums.strides[0] + group * sums.strides[1]
                     tally(result, origin.ctypes.data, along + group * directions.strides[0], place)
             else:
-                _transpose(block, outputs[first:, slot], used, sites)
+                give(results + (first * times + slot) * row, result, used, times * sites)
             slot += 1
-        _transpose(work[0], moved[first:], used, sites)
+        give(targets + first * row, state, used, sites)

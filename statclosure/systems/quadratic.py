@@ -98,6 +98,7 @@ class QuadraticSystem(nn.Module):
             )
         self.register_buffer("noise", noise if noise.ndim else noise.repeat(size))
         self.stochastic = bool(noise.any())
+        self._programs: dict[bytes, Program] = {}  # shared with its driven copies
 
     @property
     def linear_terms(self) -> Terms:
@@ -123,8 +124,12 @@ class QuadraticSystem(nn.Module):
     @property
     def program(self) -> Program:
         """The equations for the compiled kernel. Whoever overrides `tendency` may override this."""
-        program = Program(self.size)
-        program.add_rates(self.linear_terms, self.quadratic_terms)
+        terms = self.linear_terms, self.quadratic_terms
+        key = b"".join(x.detach().cpu().numpy().tobytes() for each in terms for x in each)
+        if (program := self._programs.get(key)) is None:  # The weights may have been trained.
+            (program := Program(self.size)).add_rates(*terms)
+            self._programs.clear()
+            self._programs[key] = program
         return program
 
     @property
