@@ -3,16 +3,21 @@
 import re
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
+
+import statclosure
 
 ROOT = Path(__file__).parents[1]
 
 
-def run_examples(page, until=None):
+def run_examples(page):
     text = (ROOT / page).read_text(encoding="utf-8")
-    blocks = re.findall(r"```python\n(.*?)```", text.split(until)[0] if until else text, re.DOTALL)
+    blocks = re.findall(r"```python\n(.*?)```", text, re.DOTALL)
     assert blocks
     names = {}
     exec("\n".join(blocks), names)
@@ -24,16 +29,58 @@ def _empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def test_the_readme():
-    assert run_examples("README.md")["response"]["mean"][-1, 0] == pytest.approx(2.41, abs=0.01)
+@pytest.fixture
+def indices():
+    dates = pd.date_range("1980-01-01", periods=400, freq="MS", name="date")
+    values = np.sin(np.arange(400) / 7) + 0.1 * np.random.default_rng(0).normal(size=400)
+    pd.Series(values, dates, name="index").to_csv("indices.csv")
+
+
+@pytest.fixture
+def small_defaults(monkeypatch):
+    """For the examples that would train for minutes."""
+    sizes = {"design": statclosure.RandomDesign(8, 2, 2), "members": 64, "test_members": 64}
+    data, fit = partial(statclosure.ResponseData, **sizes), statclosure.fit
+    monkeypatch.setattr(statclosure, "ResponseData", data)
+    monkeypatch.setattr(statclosure, "fit", lambda *given, **_: fit(*given, max_epochs=1))
+
+
+def test_the_readme(indices, small_defaults):
+    names = run_examples("README.md")
+    assert names["response"]["mean"][-1, 0] == pytest.approx(2.41, abs=0.01)
+    assert names["model"].family == "multilayer"
+
+
+def test_the_manifold_page():
+    assert run_examples("docs/manifolds.md")["run"]["state"].shape == (8, 1001, 3)
+
+
+def test_the_multilayer_and_series_pages(indices):
+    assert run_examples("docs/multilayer.md")["forecast"]["index"].shape == (100, 12)
+    assert run_examples("docs/series-files.md")["series"].sizes["time"] == 400
+
+
+@pytest.mark.parametrize(
+    "page", [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")], ids=lambda x: x.name
+)
+def test_every_link_leads_somewhere(page):
+    for target, anchor in re.findall(
+        r"]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")
+    ):
+        path = page.parent / target if target else page
+        assert path.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", x).lower().replace(" ", "-") for x in headings]
 
 
 def test_the_systems_page():
     assert run_examples("docs/systems.md")["truth"]["mean"][1] == pytest.approx(2.44, abs=0.04)
 
 
-def test_the_response_page():
-    names = run_examples("docs/response.md", until="## Training from Python")
+def test_the_response_page(small_defaults):
+    names = run_examples("docs/response.md")
+    assert Path("forcing_10.ckpt").exists()
     assert names["found"]["misfit"] < 0.02
 
 

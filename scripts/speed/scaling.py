@@ -40,9 +40,9 @@ def scaling(picture: Path) -> Rows:
     for axes, (name, usual) in zip(row, _USUAL.items(), strict=True):
         jobs = [statistics(**_USUAL | {name: factor * usual}) for factor in _FACTORS]
         seconds = np.array(fastest(*jobs, repeats=2))
-        axes.loglog(usual * np.array(_FACTORS), seconds[0] * np.array(_FACTORS), **GUIDE)
-        axes.loglog(usual * np.array(_FACTORS), seconds, "o", color=CLOSURE["color"])
-        axes.set_xlabel(name)
+        axes.plot(usual * np.array(_FACTORS), seconds[0] * np.array(_FACTORS), **GUIDE)
+        axes.plot(usual * np.array(_FACTORS), seconds, "o", color=CLOSURE["color"])
+        axes.set(xlabel=name, xlim=0, ylim=(0, 13 * seconds[0]))
         memory = f"{added_memory(jobs[-1]) / 1e6:.0f} MB beyond the state"
         yield f"Ten times the {name}", f"{seconds[-1] / seconds[0]:.1f}× the time; {memory}"
     row[0].set_ylabel("seconds (dotted: in proportion)")

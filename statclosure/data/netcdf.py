@@ -56,7 +56,8 @@ def read_netcdf(path: PathLike) -> xr.Dataset:
 
 def write_netcdf(dataset: xr.Dataset, path: PathLike) -> None:
     names = {name: str(name).replace("/", _SLASH) for name in dataset.data_vars}
-    dataset = dataset.rename(names).drop_encoding().assign_attrs(statclosure_format=FORMAT_VERSION)
+    dataset = dataset.rename(names).drop_encoding()
+    dataset.attrs = {"statclosure_format": FORMAT_VERSION} | dataset.attrs
     # HDF5 crashes the process if its own write fails, as on a full disk.
     content = dataset.to_netcdf(engine="h5netcdf")
     with replacing(path) as partial:

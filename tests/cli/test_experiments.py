@@ -10,6 +10,7 @@ import pytest
 import xarray as xr
 
 import statclosure
+from statclosure.cli import usage
 
 QUICK = ("trainer.max_epochs=1", "logger=csv", "out=run")
 CLASS = """
@@ -170,3 +171,19 @@ def test_turbulence_is_closed_predicted_and_evaluated(run, open_report):
     )
     run("evaluate", "checkpoint=run", "reference=true.nc", "out=scores")
     assert json.loads(Path("scores/metrics.json").read_text())["norm_mean_error"] < 0.1
+
+
+def test_regime_b_of_turbulence(run, open_report):
+    sizes = ["data.window=6e-7", "data.duration=2.6e-6", "data.members=1", "data.spin_up=2e-6"]
+    words = ["system.points=1024", "model.refinements=0", "baselines=false", "logger=csv"]
+    run("train", "experiment=kuramoto_sivashinsky_b", *sizes, *words, "out=run")
+    assert "90 modes" in open_report("run").text
+
+
+def test_every_experiment_and_analysis_has_a_test():
+    tests = "".join(path.read_text(encoding="utf-8") for path in Path(__file__).parent.glob("*.py"))
+    # These follow from a default, from `system=` or from `model=`.
+    implied = {"l96_homogeneous", "response", "stochastic_manifold"}
+    for group in "experiment", "analysis":
+        for name in set(usage.groups()[group]) - implied:
+            assert f'"{group}={name}"' in tests

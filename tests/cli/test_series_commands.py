@@ -41,7 +41,9 @@ def test_a_table_is_fitted_forecast_and_evaluated(run, refusal, open_report):
     assert len(pd.read_csv("free.csv")) == 25
     run("evaluate", "checkpoint=run", "reference=run/held_out.nc", "lead=4", "out=scores")
     assert "flatter the model" in open_report("scores").text
-    assert "takes no duration" in refusal("predict", "checkpoint=run", "input=mine.csv", "duration=1")
+    assert "takes no duration" in refusal(
+        "predict", "checkpoint=run", "input=mine.csv", "duration=1"
+    )
     assert "input=FILE" in refusal("predict", "checkpoint=run", "lead=3")
 
 
@@ -81,7 +83,10 @@ def test_a_field_gives_maps(run, open_report):
     [
         (["experiment=conceptual_climate", "data.duration=100", "data.members=4"], ["x1", "x2"]),
         (["experiment=lotka_volterra", "data.duration=350", "lead=20"], ["N1", "N2", "N3"]),
-        (["system=triad", "model=multilayer", "data.variables=[u1]", "data.members=2"], ["u1"]),
+        (
+            ["system=triad", "experiment=multilayer", "data.variables=[u1]", "data.members=2"],
+            ["u1"],
+        ),
     ],
 )
 def test_a_partly_observed_system(run, open_report, words, variables):
@@ -99,9 +104,22 @@ def test_a_manifold_with_memory(run, open_report):
 
 def test_el_nino_is_forecast_better_than_by_xro(run, reference_data):
     path = reference_data / "enso" / "XRO_indices_oras5.nc"
-    run("train", "experiment=enso", f"data.path={path}", "data.train_end=2009", "logger=csv", "out=run")
+    run(
+        "train",
+        "experiment=enso",
+        f"data.path={path}",
+        "data.train_end=2009",
+        "logger=csv",
+        "out=run",
+    )
     skill = metrics_of("run")["hindcasts"]["Nino34"]
-    np.testing.assert_allclose(skill["rmse"]["persistence"][2::3], [0.61, 1.01, 1.21, 1.23], atol=0.006)
-    np.testing.assert_allclose(skill["rmse"]["linear inverse model"][2::3], [0.38, 0.6, 0.72, 0.8], atol=0.006)
-    np.testing.assert_array_less(skill["rmse"]["closure"][2::3], [0.406, 0.580, 0.684, 1.03 * 0.722])
+    np.testing.assert_allclose(
+        skill["rmse"]["persistence"][2::3], [0.61, 1.01, 1.21, 1.23], atol=0.006
+    )
+    np.testing.assert_allclose(
+        skill["rmse"]["linear inverse model"][2::3], [0.38, 0.6, 0.72, 0.8], atol=0.006
+    )
+    np.testing.assert_array_less(
+        skill["rmse"]["closure"][2::3], [0.406, 0.580, 0.684, 1.03 * 0.722]
+    )
     assert 0.83 < np.mean(skill["coverage"]) < 0.95
