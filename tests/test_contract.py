@@ -110,6 +110,12 @@ def test_the_seed_decides_the_result_and_leaves_the_users_stream_alone(case):
     assert torch.equal(before, torch.get_rng_state())
 
 
+def test_another_device_gets_a_copy(case):
+    assert case[0].on("cpu") is case[0]
+    assert (copied := case[0].on("cpu:0")) is not case[0]
+    xr.testing.assert_identical(result_of(copied), result_of(case[0]))
+
+
 def test_a_second_fit_is_the_same(case):
     again = fitted(case[0].family)[0]
     torch.testing.assert_close(

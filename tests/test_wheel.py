@@ -73,6 +73,8 @@ def test_a_newcomer_trains_and_predicts_offline(installed, tmp_path):
             assert b"NETWORK" not in done.stderr
 
         statclosure("train", *TINY.split(), "out=mon essai, n°1")
+        environment["HOME"] = os.devnull  # Nobody can write there, not even root.
+        statclosure("simulate", "duration=0.1", "out=../états.nc")
         statclosure("predict", "forcing=8.5", "out=../résultat 1.csv")
         assert select.select([proxy], [], [], 0)[0] == []
 

@@ -100,4 +100,6 @@ class OnsetData(LightningDataModule):
         return run.assign_attrs(noise=self.noise, calculus=self.calculus)
 
     def train_dataloader(self) -> DataLoader:
-        return DataLoader([self.start[None]], batch_size=None, generator=torch.Generator())  # type: ignore[arg-type]
+        """One batch: the states from which a closure's own runs will start."""
+        starts = self.centre.lerp(self.start, torch.linspace(0.8, 1, 64).double()[:, None])
+        return DataLoader([starts], batch_size=None, generator=torch.Generator())  # type: ignore[arg-type]

@@ -173,6 +173,7 @@ class SlowFastClosure(FreeRunningClosure):
             if self._family:
                 self._fit(self._family)
             self.keep_starts(self._truth.numpy())
+            del self._truth
 
     def _fit(self, family: tuning.Family) -> None:
         network = regression.regressed(self._sums, family.frequency, self._sampling)
