@@ -10,7 +10,7 @@ class InputError(StatclosureError, ValueError):
 
 
 class ConvergenceError(InputError):
-    """Newton's method found no solution."""
+    """An iteration, such as Newton's method, found no solution."""
 
 
 class DivergenceError(StatclosureError, FloatingPointError):

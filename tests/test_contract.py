@@ -112,7 +112,8 @@ def test_the_seed_decides_the_result_and_leaves_the_users_stream_alone(case):
 
 def test_another_device_gets_a_copy(case):
     assert case[0].on("cpu") is case[0]
-    assert (copied := case[0].on("cpu:0")) is not case[0]
+    copied = case[0].on("cpu:0")
+    assert copied is not case[0]
     xr.testing.assert_identical(result_of(copied), result_of(case[0]))
 
 

@@ -10,6 +10,7 @@ import scipy.optimize
 import torch
 from jaxtyping import Float
 from torch import Tensor
+from torch.nn.functional import pad
 
 from statclosure.analysis.eigenmodes import growth_rates, null_vectors
 from statclosure.analysis.steady import factorised, newton, steady_state
@@ -68,9 +69,7 @@ def continuation(
     family(stop)  # A range that the system refuses is refused at once.
     most, curve = as_count(branches, "branches"), _Curve(family, start, stop)
     state = steady_state(family(start), guess)
-    first, onward = (
-        torch.cat([state * n, state.new_tensor([x])]) for n, x in ((1, start), (0, stop - start))
-    )
+    first, onward = pad(state, (0, 1), value=start), pad(0 * state, (0, 1), value=stop - start)
     waiting, found = [(first, curve.tangent(first, onward), False)], Diagram([], [])
     while waiting and len(found.branches) < most:
         found.branches.append(branch := Branch())
@@ -243,7 +242,7 @@ class _Curve:
 
 
 def _point_of(bifurcation: Bifurcation) -> Point:
-    return torch.nn.functional.pad(bifurcation.state, (0, 1), value=bifurcation.parameter)
+    return pad(bifurcation.state, (0, 1), value=bifurcation.parameter)
 
 
 def _unstable(rates: np.ndarray) -> int:

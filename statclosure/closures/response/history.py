@@ -10,7 +10,6 @@ from torch import Tensor, nn
 
 from statclosure.checks import as_count, as_positive, require_choice, require_memory
 from statclosure.closures.closure import seeded
-from statclosure.closures.response.base import ResponseModel, scenarios_in
 from statclosure.closures.response.fluctuations import (
     Ensemble,
     Fluctuations,
@@ -20,6 +19,7 @@ from statclosure.closures.response.fluctuations import (
 from statclosure.closures.response.history_flux import ResidualLSTM
 from statclosure.closures.response.history_rollout import KickedEnsemble, continue_history
 from statclosure.closures.response.rollout import Sampler, Trace
+from statclosure.closures.response.trained import TrainedResponse, scenarios_in
 from statclosure.data.monte_carlo import FEWEST_MEMBERS, run_scenarios
 from statclosure.data.response_module import as_tensors
 from statclosure.data.scenarios import Scenarios
@@ -29,7 +29,7 @@ from statclosure.solvers.integration import as_generator
 _OPTIMIZERS = {"adam": torch.optim.Adam, "sgd": torch.optim.SGD}
 
 
-class HistoryClosure(ResponseModel):
+class HistoryClosure(TrainedResponse):
     """The paper's method. A prediction runs Monte Carlo for `history` steps, then the closure.
 
     Args:

@@ -11,7 +11,6 @@ from torch import Tensor, nn
 from statclosure.checks import as_count, as_positive, require_memory
 from statclosure.closures.closure import seeded
 from statclosure.closures.response import fused
-from statclosure.closures.response.base import ResponseModel, scenarios_in
 from statclosure.closures.response.fluctuations import (
     Ensemble,
     Fluctuations,
@@ -20,6 +19,7 @@ from statclosure.closures.response.fluctuations import (
 )
 from statclosure.closures.response.flux import LSTMFlux
 from statclosure.closures.response.rollout import Sampler, Trace, midpoint_step
+from statclosure.closures.response.trained import TrainedResponse, scenarios_in
 from statclosure.closures.response.wave_flux import WaveFlux
 from statclosure.data.response_module import ResponseModule
 from statclosure.data.scenarios import Scenarios
@@ -34,7 +34,7 @@ _MOST_DOUBLINGS = 4
 _FLUX_UNIT, _RELAXATION = 0.2, 0.05
 
 
-class ResponseClosure(ResponseModel):
+class ResponseClosure(TrainedResponse):
     """Predicts how the mean and variance of a system respond. Make one with `from_data`.
 
     Args:
