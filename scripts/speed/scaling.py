@@ -36,13 +36,14 @@ def added_memory(job: Callable[[], object]) -> float:
 
 
 def scaling(picture: Path) -> Rows:
-    figure, (row,) = panels(1, len(_USUAL), height=3, sharey=True)
+    figure, (row,) = panels(1, len(_USUAL), height=3)
     for axes, (name, usual) in zip(row, _USUAL.items(), strict=True):
         jobs = [statistics(**_USUAL | {name: factor * usual}) for factor in _FACTORS]
         seconds = np.array(fastest(*jobs, repeats=2))
         axes.plot(usual * np.array(_FACTORS), seconds[0] * np.array(_FACTORS), **GUIDE)
         axes.plot(usual * np.array(_FACTORS), seconds, "o", color=CLOSURE["color"])
-        axes.set(xlabel=name, xlim=0, ylim=(0, 13 * seconds[0]))
+        axes.set(xlabel=name, xlim=0, ylim=0)
+        axes.locator_params(nbins=5)
         memory = f"{added_memory(jobs[-1]) / 1e6:.0f} MB beyond the state"
         yield f"Ten times the {name}", f"{seconds[-1] / seconds[0]:.1f}× the time; {memory}"
     row[0].set_ylabel("seconds (dotted: in proportion)")
