@@ -28,17 +28,14 @@ class Team(AbstractContextManager):
     Args:
         folder: where finished jobs are kept until the team's work is done, so that it can resume.
         alone: whether to leave the other processes out.
-        threads: by default torch's number.
     """
 
-    def __init__(
-        self, folder: PathLike | None = None, *, alone: bool = False, threads: int | None = None
-    ) -> None:
+    def __init__(self, folder: PathLike | None = None, *, alone: bool = False) -> None:
         is_shared = not alone and distributed.is_available() and distributed.is_initialized()
         self.rank = distributed.get_rank() if is_shared else 0
         self.size = distributed.get_world_size() if is_shared else 1
         self.folder = None if folder is None else Path(folder).expanduser()
-        self.threads, self._kept = threads, list[Path]()
+        self._kept: list[Path] = []
 
     def __exit__(self, failure: Any, *_: Any) -> None:
         if self.folder and not failure:
@@ -84,7 +81,7 @@ class Team(AbstractContextManager):
                 write_archive(result, path)
             return result
 
-        with _in_threads(min(self.threads or torch.get_num_threads(), len(own))) as apply:
+        with _in_threads(min(torch.get_num_threads(), len(own))) as apply:
             results = self.agreed(
                 lambda: list(
                     track(

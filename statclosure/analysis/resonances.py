@@ -90,7 +90,8 @@ def resonances(
         )
     records = [embedded(each, delay) for each in records if len(each) > span]
     centres = _centres(np.concatenate(records), cells, seed)
-    labels = [scipy.spatial.KDTree(centres).query(each)[1] for each in records]
+    tree = scipy.spatial.KDTree(centres)
+    labels = [tree.query(each)[1] for each in records]
     counts = np.zeros((len(centres),) * 2)
     for each in labels:
         np.add.at(counts, (each[:-lag], each[lag:]), 1)
@@ -112,7 +113,8 @@ def standardised(series: ArrayLike | Sequence[ArrayLike]) -> list[Array]:
     every = np.concatenate(records)
     if not every.size or not np.ptp(every, axis=0).all():
         raise InputError("A variable that never changes has no resonances.")
-    return [(each - every.mean(axis=0)) / every.std(axis=0) for each in records]
+    mean, std = every.mean(axis=0), every.std(axis=0)
+    return [(each - mean) / std for each in records]
 
 
 def embedded(record: Array, delay: int) -> Array:

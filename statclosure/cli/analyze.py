@@ -2,7 +2,6 @@
 
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
@@ -10,8 +9,8 @@ from statclosure.analysis.continuation import continuation
 from statclosure.analysis.resonances import resonances, standardised
 from statclosure.checks import require_choice
 from statclosure.cli import config
-from statclosure.cli.evaluate import announce
-from statclosure.cli.outputs import first_free, require_no_results, write_metrics
+from statclosure.cli.evaluate import publish
+from statclosure.cli.outputs import first_free, require_no_results
 from statclosure.closures.loading import load_response
 from statclosure.data.record_data import SeriesData
 from statclosure.data.results import write_result
@@ -20,7 +19,7 @@ from statclosure.errors import ConvergenceError, InputError
 from statclosure.files import naming
 from statclosure.report.bifurcation import assess_diagram
 from statclosure.report.inverse import inverse_report
-from statclosure.report.page import Occasion, Report
+from statclosure.report.page import Occasion
 from statclosure.report.resonances import assess_resonances
 from statclosure.systems import QuadraticSystem
 
@@ -47,7 +46,7 @@ def _inverse(settings: DictConfig, folder: Path) -> None:
     title = f"The forcing behind {Path(settings.input).name}"
     report = inverse_report(wanted, found, title=title, settings=config.as_yaml(settings))
     print(f"Wrote {results[0]} and {results[1]}")
-    _publish({name: float(found[name].max()) for name in ("misfit", "unresolved")}, report, folder)
+    publish({name: float(found[name].max()) for name in ("misfit", "unresolved")}, report, folder)
 
 
 def _resonances(settings: DictConfig, folder: Path) -> None:
@@ -68,7 +67,7 @@ def _resonances(settings: DictConfig, folder: Path) -> None:
     metrics, report = assess_resonances(
         partitions, max(records, key=len), reduction.components, unit, occasion
     )
-    _publish(metrics, report, folder)
+    publish(metrics, report, folder)
 
 
 def _bifurcation(settings: DictConfig, folder: Path) -> None:
@@ -94,15 +93,9 @@ def _bifurcation(settings: DictConfig, folder: Path) -> None:
     )
     occasion = Occasion(f"Bifurcations of {system.name}", settings=config.as_yaml(settings))
     metrics, report = assess_diagram(diagram, system, name, occasion)
-    _publish(metrics, report, folder)
+    publish(metrics, report, folder)
     if report.notes:
         raise ConvergenceError(f"{report.notes[0]} What was found until then is in {folder}.")
-
-
-def _publish(metrics: dict[str, Any], report: Report, folder: Path) -> None:
-    report.write(folder / "report.html")
-    write_metrics(metrics, folder)
-    announce(report, folder)
 
 
 _ANALYSES = {"bifurcation": _bifurcation, "inverse": _inverse, "resonances": _resonances}

@@ -1,6 +1,7 @@
 """`statclosure evaluate`."""
 
 from pathlib import Path
+from typing import Any
 
 from omegaconf import DictConfig
 
@@ -30,6 +31,10 @@ def run(settings: DictConfig) -> None:
     metrics, report = assess(
         load(settings.checkpoint, settings.device), settings.reference, occasion
     )
+    publish(metrics, report, folder)
+
+
+def publish(metrics: dict[str, Any], report: Report, folder: Path) -> None:
     report.write(folder / "report.html")
     write_metrics(metrics, folder)
     announce(report, folder)

@@ -73,7 +73,8 @@ class OnsetData(LightningDataModule):
     @cached_property
     def start(self) -> Tensor:
         """Where the leading mode leads: another steady state or, for a wave, a little way out."""
-        rate, mode = (x[..., 0] for x in (self.modes(1).values, self.modes(1).right))
+        leading = self.modes(1)
+        rate, mode = leading.values[0], leading.right[:, 0]
         nudge = 1e-3 * (1 + self.centre.norm()) * mode.real / mode.real.norm()
         if rate.imag or rate.real <= 0:
             return self.centre + nudge

@@ -44,8 +44,8 @@ def roll_out(
         dampings,
         drive @ equations.drive_rate,
         torch.einsum("btd,dji->btij", drive, coupling[size:]),
+        step * drive @ variances.growth[size:],
     )
-    by_step += (step * drive @ variances.growth[size:],)  # type: ignore[assignment]
     quadratic = (coupling[:size] + coupling[:size].transpose(0, 1)).permute(0, 2, 1)[..., None] / 2
     constants = quadratic, step * variances.growth[:size].T, variances.weights.T
     arrays = (

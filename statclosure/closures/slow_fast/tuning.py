@@ -90,7 +90,7 @@ def first_guess(family: Family, resonances: Sequence[complex], measure: Measure)
 
     A resonance's damping depends on the partition, so narrower lines are tried too.
     """
-    base = min(resonances, key=lambda each: np.angle(each))
+    base = min(resonances, key=np.angle)
     harmonics = [
         {1}
         if abs(ratio - 1) < _SAME_FREQUENCY
@@ -120,7 +120,7 @@ def search(
         strategy.tell(list(zip(points, distances, strict=True)))
         centres.append(np.mean([points[n] for n in np.argsort(distances)[: _POPULATION // 2]], 0))
     # The centres jitter, so means of the last few are better than any one. Early ones are safer.
-    ends = np.unique(len(centres) * (1 - np.linspace(0, 1, _FINALISTS) ** 3)).astype(int).clip(1)
+    ends = np.unique((len(centres) * (1 - np.linspace(0, 1, _FINALISTS) ** 3)).astype(int).clip(1))
     finalists = [family.at(np.mean(centres[max(0, end - 5) : end], axis=0)) for end in ends]
     distances = _measured(finalists, measure, len(centres), _FINAL)
     for index in np.argsort(distances):
