@@ -6,14 +6,14 @@ from torch import Tensor
 
 from statclosure.errors import InputError
 from statclosure.solvers.divergence import divergence
-from statclosure.systems.quadratic import QuadraticSystem, State
 from statclosure.systems.schedule import Schedule
+from statclosure.systems.system import State, System
 
 METHODS = ("dopri5", "dopri8", "bosh3", "adaptive_heun")
 
 
 def solve(
-    system: QuadraticSystem,
+    system: System,
     start: State,
     time: Float[Tensor, " time"],
     *,
@@ -28,7 +28,8 @@ def solve(
         raise InputError(f"A system with noise needs fixed steps: use method='rk4', not {method}.")
     watched = _Watched(system, time[0], start)
     # Steps end at a schedule's corners; a long one could otherwise jump over a pulse.
-    corners = [each.time.to(time) for each in system.children() if isinstance(each, Schedule)]
+    parts = (*system.children(), *system.control_schedules.values())
+    corners = [each.time.to(time) for each in parts if isinstance(each, Schedule)]
     # dopri8 interpolates at a lower order, so its steps end at the outputs too.
     stops = torch.cat([time if method == "dopri8" else time[:1], *corners]).unique()
     # A step that happens to land on a stop makes torchdiffeq ignore all later ones. Steps that grow
@@ -57,7 +58,7 @@ def solve(
 class _Watched(torch.nn.Module):
     """A system that remembers where the solver last began a step."""
 
-    def __init__(self, system: QuadraticSystem, time: Tensor, state: State) -> None:
+    def __init__(self, system: System, time: Tensor, state: State) -> None:
         super().__init__()
         self.system = system
         self.callback_step(time, state)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from statclosure.solvers.moves import Moves
-from statclosure.solvers.stepping import follow
+from statclosure.solvers.stepping import Stages, follow, forcing_and_damping
 from statclosure.systems.quadratic import State
 from statclosure.systems.spectral import Modal, SpectralSystem
 
@@ -33,7 +33,9 @@ def advance(
     def scheme(size: float) -> Scheme:
         return METHODS[method](size * system.rates.to(start.device, torch.complex128), size, start)
 
-    def step(modal: Modal, size: float, forcing: Tensor, damping: Tensor) -> Modal:
+    def step(modal: Modal, size: float, controls: Stages, noise: Tensor | None) -> Modal:
+        forcing, damping = forcing_and_damping(controls, noise)
+
         def rest(modal: Modal, stage: int) -> Modal:
             if not is_driven:
                 return system.nonlinear(modal)

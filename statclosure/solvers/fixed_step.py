@@ -18,15 +18,16 @@ from statclosure.solvers import exponential, runge_kutta
 from statclosure.solvers.divergence import all_finite, divergence
 from statclosure.solvers.moments import EnsembleMoments
 from statclosure.solvers.moves import Moves, plan
-from statclosure.systems.quadratic import QuadraticSystem, State
+from statclosure.systems.quadratic import QuadraticSystem
 from statclosure.systems.spectral import SpectralSystem
+from statclosure.systems.system import State, System
 
 METHODS = ("rk4", "euler", *exponential.METHODS)
 Stepper = Callable[..., tuple[State, Tensor]]
 
 
 def stream(
-    system: QuadraticSystem,
+    system: System,
     state: State,
     time: NDArray[np.float64],
     *,
@@ -54,7 +55,7 @@ def stream(
 
 
 def stream_moments(
-    system: QuadraticSystem,
+    system: System,
     members: Float[Tensor, "member state"],
     time: NDArray[np.float64],
     directions: Float[Tensor, "state direction"],
@@ -69,7 +70,7 @@ def stream_moments(
 
 
 def flow(
-    system: QuadraticSystem, like: State, duration: float, *, step: float, method: str
+    system: System, like: State, duration: float, *, step: float, method: str
 ) -> Callable[[State], State]:
     """The map over a time, for a steady system without noise. It checks nothing, so it is cheap."""
     system = system if like.is_cpu else moved(system, like.device)
@@ -87,7 +88,7 @@ def flow(
 
 
 def along_path(
-    system: QuadraticSystem,
+    system: System,
     state: State,
     time: NDArray[np.float64],
     step: float,
@@ -107,17 +108,19 @@ def along_path(
 
 
 def _choose_stepper(
-    system: QuadraticSystem, state: State, moves: Moves, method: str, backend: str
+    system: System, state: State, moves: Moves, method: str, backend: str
 ) -> Stepper | None:
     """One in torch, or none where the compiled kernel applies."""
-    inputs = (state, moves.forcing, moves.damping, *system.buffers(), *system.parameters())
+    controls, is_quadratic = moves.controls.values(), isinstance(system, QuadraticSystem)
+    inputs = (state, *controls, *system.buffers(), *system.parameters())
     obstacles = {
         "a gradient is needed": torch.is_grad_enabled() and any(x.requires_grad for x in inputs),
         "the state is not on the CPU": state.device.type != "cpu",
         "the state is not float32 or float64": state.dtype not in (torch.float32, torch.float64),
-        "members are driven differently": max(moves.forcing.ndim, moves.damping.ndim) > 3,
+        "members are driven differently": any(x.ndim > 3 for x in controls),
         "the method is not rk4 or euler": method in exponential.METHODS,
-        "the system has its own tendency": not system.has_program,
+        "the system is not a QuadraticSystem": not is_quadratic,
+        "the system has its own tendency": is_quadratic and not system.has_program,
     }
     found = [reason for reason, holds in obstacles.items() if holds]
     if backend == "compiled" and found:
@@ -131,15 +134,16 @@ def _choose_stepper(
     return None
 
 
-def _compile(system: QuadraticSystem, method: str) -> Stepper:
+def _compile(system: System, method: str) -> Stepper:
     from statclosure.solvers.kernel import Kernel  # numba is slow to import
 
+    assert isinstance(system, QuadraticSystem)  # No other is left to the kernel.
     return Kernel(system, method)
 
 
 @torch.no_grad()
 def _trace_divergence(
-    advance: Stepper, system: QuadraticSystem, state: State, moves: Moves
+    advance: Stepper, system: System, state: State, moves: Moves
 ) -> DivergenceError:
     """Repeat a failed stretch in halves, so that healthy runs need no check at each step."""
     count = len(moves.sizes)

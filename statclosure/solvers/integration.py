@@ -20,13 +20,13 @@ from statclosure.errors import InputError
 from statclosure.solvers import adaptive
 from statclosure.solvers.divergence import all_finite
 from statclosure.solvers.fixed_step import METHODS, stream
-from statclosure.systems.quadratic import QuadraticSystem, State
+from statclosure.systems.system import State, System
 
 _WORKING_STATES = 32  # a generous count of the copies of a state that one step makes
 
 
 def integrate(
-    system: QuadraticSystem,
+    system: System,
     start: Any,
     time: Any,
     step: float | None = None,
@@ -42,6 +42,9 @@ def integrate(
     """Solve `system` from `start`, of shape (..., state), at `time[0]`, and give it at each time.
 
     Args:
+        system: any `System`.
+        start: the states at the first time.
+        time: increasing output times.
         step: by default the system's own, or 0.01. It never follows the output times.
         method: by default the system's own, which for most is "rk4"; or "euler". A spectral system
             also takes "etdrk4", "ifrk4" and "semi_implicit_euler". The adaptive methods of
@@ -50,7 +53,11 @@ def integrate(
         device: where to run, if not where `start` is. The result comes back to `start`'s device,
             so an ensemble that would not fit is run in parts.
         backend: "torch", "compiled", or "auto" for the compiled kernel wherever it applies.
+        rtol, atol: the relative and absolute tolerances of an adaptive method.
         adjoint: whether an adaptive method finds gradients by solving backward, in flat memory.
+
+    Returns:
+        The states, of shape (..., time, state), on the device and in the float type of `start`.
     """
     method = system.method if method is None else method
     require_choice(method, (*METHODS, *adaptive.METHODS), "method")
@@ -64,7 +71,7 @@ def integrate(
     if device is not None and (device := as_device(device)) != state.device:
         options: dict[str, Any] = {"method": method, "backend": backend, "adjoint": adjoint}
         options |= {"rtol": rtol, "atol": atol, "seed": as_generator(seed, device)}
-        is_shared = state.ndim > 1 and all(each.ndim == 1 for each in system.drivers())
+        is_shared = state.ndim > 1 and all(each.ndim == 1 for each in system.controls_at().values())
         size = state[0].numel() * state.element_size() * (len(time) + _WORKING_STATES)
         shares = parts(len(state), size, device) if is_shared else [slice(None)]
         runs = (integrate(system, state[x].to(device), given, step, **options) for x in shares)
@@ -109,7 +116,7 @@ def generator_for(seed: int, *place: int, device: Any = "cpu") -> torch.Generato
     return as_generator(int(entropy.generate_state(1)[0]), device)
 
 
-def _as_state(system: QuadraticSystem, start: Any) -> State:
+def _as_state(system: System, start: Any) -> State:
     if not isinstance(start, Tensor):
         single = getattr(start, "dtype", None) == np.float32
         start = torch.from_numpy(as_numbers(start, "start")).to(
@@ -119,12 +126,14 @@ def _as_state(system: QuadraticSystem, start: Any) -> State:
         raise InputError(
             f"start must have shape (..., {system.size}), but has shape {tuple(start.shape)}."
         )
-    shapes = [start.shape, *(driver.shape for driver in system.drivers())]
+    controls = system.controls_at()
+    shapes = [start.shape, *(x.shape for x in controls.values())]
     try:
-        state = start.expand(torch.broadcast_shapes(*shapes))
-    except RuntimeError as error:
+        state = start.expand(np.broadcast_shapes(*shapes))
+    except ValueError as error:
+        *names, last = "start", *controls
         raise InputError(
-            f"start, forcing and damping have shapes {', '.join(str(tuple(s)) for s in shapes)}, "
-            "which do not broadcast."
+            f"{', '.join(names)} and {last} have shapes "
+            f"{', '.join(str(tuple(s)) for s in shapes)}, which do not broadcast."
         ) from error
     return state if state.is_floating_point() else state.to(torch.get_default_dtype())

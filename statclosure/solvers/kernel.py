@@ -47,10 +47,9 @@ class Kernel:
         outputs = members.new_empty(len(members), times if directions is None else 0, size)
         noise = members.new_empty(0, *members.shape) if moves.noise is None else moves.noise
         noise = noise.detach().reshape(len(noise), *members.shape).contiguous()
-        drivers = (
-            x.detach().expand(count, 3, size).contiguous() for x in (moves.forcing, moves.damping)
-        )
-        uniform = moves.forcing.shape[-1] == moves.damping.shape[-1] == 1
+        forcing, damping = moves.controls["forcing"], moves.controls["damping"]
+        drivers = (x.detach().expand(count, 3, size).contiguous() for x in (forcing, damping))
+        uniform = forcing.shape[-1] == damping.shape[-1] == 1
         stage, weights, indices, rows = compile_stage(
             self.program, state.dtype, system.stochastic, uniform
         )

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from statclosure.errors import InputError
-from statclosure.systems import QuadraticSystem
+from statclosure.systems import System
 
 MOST_STEPS = 10**10
 # The most numbers in any array of one stretch: this keeps memory flat in a run's length.
@@ -24,22 +24,21 @@ _DRAWN_AT_ONCE = 2**16
 
 @dataclass(frozen=True)
 class Moves:
-    """A stretch of a run. Forcing and damping are taken at each move's start, middle and end."""
+    """A stretch of a run. The controls are taken at each move's start, middle and end."""
 
     begins: NDArray[np.float64]
     sizes: NDArray[np.float64]
     is_output: NDArray[np.bool_]
-    forcing: Float[Tensor, "*batch move 3 site"]
-    damping: Float[Tensor, "*batch move 3 site"]
-    is_driven: bool  # False if both are zero, and need no gradient
+    controls: dict[str, Float[Tensor, "*batch move 3 site"]]
+    is_driven: bool  # False if all are zero, and need no gradient
+    # Of unit amplitude, where the system's amplitude is a function.
     noise: Float[Tensor, "move *batch site"] | None = None
 
     def __getitem__(self, part: slice) -> "Moves":
         times = (self.begins[part], self.sizes[part], self.is_output[part])
-        drivers = (self.forcing[..., part, :, :], self.damping[..., part, :, :])
-        return Moves(
-            *times, *drivers, self.is_driven, None if self.noise is None else self.noise[part]
-        )
+        controls = {name: x[..., part, :, :] for name, x in self.controls.items()}
+        noise = None if self.noise is None else self.noise[part]
+        return Moves(*times, controls, self.is_driven, noise)
 
 
 def locate(
@@ -59,7 +58,7 @@ def locate(
 
 
 def plan(
-    system: QuadraticSystem,
+    system: System,
     state: Tensor,
     time: NDArray[np.float64],
     step: float,
@@ -72,7 +71,8 @@ def plan(
     whole, fraction = locate(time, step, precision)
     output_places = whole + np.arange(len(time))
     most_outputs = max(1, _BUDGET // output_size)
-    most_moves = max(1, _BUDGET // (8 * max(state.shape[-1], *map(torch.numel, system.drivers()))))
+    widest = max([state.shape[-1], *map(torch.numel, system.controls_at().values())])
+    most_moves = max(1, _BUDGET // (8 * widest))
     noise = _WhiteNoise(system, state, generator) if system.stochastic else None
     if noise:
         most_moves = min(most_moves, max(1, _BUDGET // state.numel()))
@@ -85,11 +85,11 @@ def plan(
         begins = time[0] + step * (places - outputs_before)
         sizes = step * np.where(is_output, fraction[outputs_before], 1.0)
         stages = torch.from_numpy(begins[:, None] + sizes[:, None] * [0.0, 0.5, 1.0]).flatten()
-        forcing, damping = (
-            schedule(stages).to(state).unflatten(-2, (-1, 3))
-            for schedule in (system.forcing, system.damping)
-        )
-        moves = Moves(begins, sizes, is_output, forcing, damping, system.is_driven)
+        controls = {
+            name: schedule(stages).to(state).unflatten(-2, (-1, 3))
+            for name, schedule in system.control_schedules.items()
+        }
+        moves = Moves(begins, sizes, is_output, controls, system.is_driven)
         yield replace(moves, noise=noise.during(moves)) if noise else moves
         first += len(places)
 
@@ -97,10 +97,9 @@ def plan(
 class _WhiteNoise:
     """Noise as a forcing that is constant over a step: strong order 1 for additive noise."""
 
-    def __init__(
-        self, system: QuadraticSystem, state: Tensor, generator: torch.Generator | None
-    ) -> None:
-        self.amplitude = system.noise.to(state)
+    def __init__(self, system: System, state: Tensor, generator: torch.Generator | None) -> None:
+        amplitude = torch.ones(system.size) if system.has_noise_function else system.noise
+        self.amplitude = amplitude.to(state)
         self.shape = (*state.shape[:-1], self.amplitude.shape[-1])
         self.generator = generator
         # Steps are drawn in blocks whose size the outputs do not change, so neither does the path.

@@ -9,8 +9,15 @@ from torch import Tensor
 
 from statclosure.solvers.moves import Moves
 
-# From a state, the step's size, and the forcing and damping at its start, middle and end.
-Step = Callable[[Tensor, float, Tensor, Tensor], Tensor]
+Stages = dict[str, Float[Tensor, "*batch 3 site"]]  # the controls at a step's start, middle and end
+# From a state, the step's size, its controls and its noise.
+Step = Callable[[Tensor, float, Stages, Tensor | None], Tensor]
+
+
+def forcing_and_damping(controls: Stages, noise: Tensor | None) -> tuple[Tensor, Tensor]:
+    """A quadratic system takes its noise as forcing, which `MultiplicativeNoise` relies on."""
+    forcing = controls["forcing"]
+    return forcing if noise is None else forcing + noise.unsqueeze(-2), controls["damping"]
 
 
 def follow(
@@ -33,12 +40,11 @@ def follow(
         return torch.stack([mean, variance]).double()
 
     outputs = []
-    drivers = zip(moves.forcing.unbind(-3), moves.damping.unbind(-3), strict=True)
-    for move, (forcing, damping) in enumerate(drivers):
-        if moves.noise is not None:
-            forcing = forcing + moves.noise[move].unsqueeze(-2)
-        size = float(moves.sizes[move])
-        moved = step(state, size, forcing, damping) if size else state
+    by_move = {name: x.unbind(-3) for name, x in moves.controls.items()}
+    for move, size in enumerate(moves.sizes.tolist()):
+        controls = {name: x[move] for name, x in by_move.items()}
+        noise = None if moves.noise is None else moves.noise[move]
+        moved = step(state, size, controls, noise) if size else state
         if moves.is_output[move]:
             outputs.append(observe(moved))
         else:

@@ -8,13 +8,18 @@ from torch import Tensor
 
 from statclosure.errors import DivergenceError, InputError
 from statclosure.solvers.integration import as_generator, integrate
-from statclosure.systems.quadratic import QuadraticSystem, TimeScales
+from statclosure.systems.quadratic import QuadraticSystem
+from statclosure.systems.system import System, TimeScales
 
 _MEMBERS, _STEPS, _ROUNDS, _RETRIES = 64, 2000, 3, 4
+_SMALL = 1e-2  # of the states' spread: a difference that float32 still resolves
+# A noise that depends on the state is followed to weak order 1 alone, so its step is shorter.
+_FINER_FOR_NOISE = 8
 
 
 @lru_cache(maxsize=1)  # The solver and the dataset each ask.
-def estimate_time_scales(system: QuadraticSystem) -> TimeScales:
+@torch.no_grad()
+def estimate_time_scales(system: System) -> TimeScales:
     if system.time_scales is not None:
         return system.time_scales
     generator = as_generator(0)
@@ -28,31 +33,51 @@ def estimate_time_scales(system: QuadraticSystem) -> TimeScales:
                 break
             except DivergenceError as error:
                 if retry == _RETRIES:
-                    raise InputError(
-                        f"{system.name} blows up from a random start, so it has no equilibrium. "
-                        "Check the signs of A and B."
-                    ) from error
+                    raise _blow_up(system) from error
                 step /= 4
     fastest = _fastest_rate(system, states)
     spread = float(states.var(dim=0).sum())
     typical = (float(system(0.0, states).var(dim=0).sum()) / spread) ** 0.5 if spread else 0.0
+    if not isinstance(system, QuadraticSystem):
+        # A system that comes to rest has no spread but that of rounding.
+        typical = typical if spread > 1e-20 * float(states.square().mean()) else 0.0
     interval = _round_down(0.28 / (typical or fastest))
-    return TimeScales(
-        interval, interval / max(2, int(np.ceil(2 * interval * fastest))), 400 * interval
-    )
+    steps = max(2, int(np.ceil(2 * interval * fastest)))
+    steps *= _FINER_FOR_NOISE if system.has_noise_function else 1
+    return TimeScales(interval, interval / steps, 400 * interval)
 
 
-def _fastest_rate(system: QuadraticSystem, states: Tensor) -> float:
+def _fastest_rate(system: System, states: Tensor) -> float:
     """The largest eigenvalue of the linearised equations, in size, at a typical state."""
+    # A central difference of any size is exact for quadratic equations, and for no others.
+    reach = 1.0 if isinstance(system, QuadraticSystem) else _small_reach(states)
     direction, growth = states.roll(1, 0) + 1, []
     for _ in range(20):
-        direction = direction / direction.norm(dim=-1, keepdim=True).clamp_min(1e-300)
-        direction = (system(0.0, states + direction) - system(0.0, states - direction)) / 2
+        nudge = reach * direction / direction.norm(dim=-1, keepdim=True).clamp_min(1e-300)
+        direction = (system(0.0, states + nudge) - system(0.0, states - nudge)) / (2 * reach)
         growth.append(direction.norm(dim=-1).log())
-    rate = float(torch.stack(growth[10:]).mean(dim=0).exp().quantile(0.9))
+    rate = float(torch.stack(growth[10:]).mean(dim=0).exp().nanquantile(0.9))
+    if np.isnan(rate):
+        raise _blow_up(system)
     if not rate > 0:
         raise InputError(f"{system.name} has no damping and no dynamics, so it has no equilibrium.")
     return rate
+
+
+def _small_reach(states: Tensor) -> float:
+    return _SMALL * max(float(states.std(dim=0).mean()), _SMALL * float(states.abs().mean()), 1e-30)
+
+
+def _blow_up(system: System) -> InputError:
+    advice = (
+        "Check the signs of A and B."
+        if isinstance(system, QuadraticSystem)
+        else "Check the signs in its rate. If that is not defined at standard normal states, give "
+        "a subclass its own random_states."
+    )
+    return InputError(
+        f"{system.name} blows up from a random start, so it has no equilibrium. {advice}"
+    )
 
 
 def _round_down(value: float) -> float:

@@ -1,4 +1,4 @@
-"""The quadratic form, and one file for each equation."""
+"""The base of every system, its quadratic form, and one file for each equation."""
 
 from statclosure.systems.conceptual_climate import ConceptualClimate
 from statclosure.systems.double_gyre import DoubleGyre
@@ -11,6 +11,7 @@ from statclosure.systems.multiplicative import MultiplicativeNoise
 from statclosure.systems.quadratic import QuadraticSystem
 from statclosure.systems.rayleigh_benard import RayleighBenard
 from statclosure.systems.schedule import Schedule
+from statclosure.systems.system import System
 from statclosure.systems.triad import Triad
 
 __all__ = [
@@ -25,5 +26,6 @@ __all__ = [
     "QuadraticSystem",
     "RayleighBenard",
     "Schedule",
+    "System",
     "Triad",
 ]

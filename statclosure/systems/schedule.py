@@ -1,14 +1,18 @@
-"""Forcing and damping as functions of time."""
+"""Controls, such as forcing and damping, as functions of time."""
 
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from statclosure.checks import as_numbers, as_times
 from statclosure.errors import InputError
+
+# A number, values by site, a DataArray, a `Schedule` or a function of time.
+ControlValue = ArrayLike | Tensor | Callable[[Tensor], Any]
 
 
 def as_tensor(value: Any, name: str) -> Tensor:

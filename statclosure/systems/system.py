@@ -1,0 +1,301 @@
+"""The base of every system: any rate and noise, with named controls."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import scipy.sparse
+import torch
+from jaxtyping import Float
+from numpy.typing import ArrayLike, NDArray
+from torch import Tensor, nn
+
+from statclosure.checks import as_count
+from statclosure.errors import InputError
+from statclosure.systems.schedule import ControlValue, Schedule, as_schedule, as_tensor
+from statclosure.systems.user_function import Caller, Function, unknown_control
+
+State = Float[Tensor, "*batch state"]
+
+
+class TimeScales(NamedTuple):
+    interval: float  # resolves the changes of the statistics
+    step: float  # keeps the system's method accurate, with room for perturbed scenarios
+    spin_up: float  # forgets a random start
+
+
+class Control(NamedTuple):
+    """The argument that a bifurcation diagram varies, and its usual range."""
+
+    name: str
+    start: float
+    stop: float
+
+
+class System(nn.Module):
+    """du = rate(u, c) dt + noise dW, for states u and named controls c.
+
+    Args:
+        rate: a torch function of states, (..., variable), and of a mapping from each control's
+            name to its value now, which broadcasts against them. It returns (..., variable). A
+            `torch.nn.Module` brings its parameters. A subclass may define a method instead.
+        noise: the amplitude of white noise: a number, values by site, a (site, source) matrix, or
+            a function like `rate`, which gives each variable its own noise in Itô's sense.
+        controls: the value of each control: a number, values by site, a `Schedule`, a DataArray
+            or a function of time.
+        size: the number of variables, if `variables` does not give it.
+        variables: their names.
+        name: the system's name in files and reports.
+
+    Example:
+        >>> well = System(lambda u, c: u - u**3 + c["tilt"], size=1, controls={"tilt": 0.0})
+        >>> well.driven(tilt=0.2).controls
+        {'tilt': 0.2}
+    """
+
+    method = "rk4"
+    cell_size = 1.0  # the weight of a site in the norm of a state
+    time_scales: TimeScales | None = None
+    control: Control | None = None
+    physical_unit = (1.0, "")  # what one unit of the state is, on maps
+    # No weakly damped mode is faster, in radians. A large system with a `mass` should state it.
+    highest_frequency: float | None = None
+    advice = "If the equations are bounded, take a smaller step."  # when a run diverges
+
+    # Only declared: a quadratic system may use the name `rate` for something of its own.
+    rate: Any
+    noise: Any
+
+    def __init__(
+        self,
+        rate: Function | None = None,
+        *,
+        noise: ArrayLike | Tensor | Function = 0.0,
+        controls: Mapping[str, ControlValue] | None = None,
+        size: int | None = None,
+        variables: Sequence[str] | None = None,
+        name: str | None = None,
+    ) -> None:
+        super().__init__()
+        self.name = name or type(self).__name__
+        self.variables = None if variables is None else [str(each) for each in variables]
+        if size is None and self.variables is None:
+            raise InputError("Give the names of the `variables`, or their number as `size`.")
+        self.size = size = as_count(len(self.variables or ()) if size is None else size, "size")
+        if (
+            self.variables is not None
+            and not len(set(self.variables)) == len(self.variables) == size
+        ):
+            raise InputError(f"variables must be {size} different names, not {self.variables}.")
+        if rate is not None or type(self) is System:
+            if not callable(rate):
+                raise InputError(f"rate must be a function of states and controls, not {rate!r}.")
+            self.rate = rate
+        controls = {} if controls is None else controls
+        if not isinstance(controls, Mapping) or not all(isinstance(x, str) for x in controls):
+            raise InputError(f"controls must map names to values, but is {controls!r}.")
+        self._keep_schedules({key: as_schedule(x, size, key) for key, x in controls.items()})
+        self._keep_noise(getattr(self, "noise", noise))  # A subclass may define it as a method.
+        self._rate_caller = Caller("rate", self.name)
+        self._noise_caller = Caller("noise", self.name, may_broadcast=True)
+
+    def _keep_schedules(self, schedules: dict[str, nn.Module]) -> None:
+        # In a list, since a control may have any name, such as "noise" or "size".
+        self._control_names, self._schedules = tuple(schedules), nn.ModuleList(schedules.values())
+
+    def _keep_noise(self, noise: Any) -> None:
+        if callable(noise):
+            self.stochastic = True
+            if not hasattr(self, "noise"):
+                self.noise = noise
+            return
+        noise, size = as_tensor(noise, "noise"), self.size
+        if noise.ndim > 2 or noise.shape[:1] not in ((), (size,)):
+            raise InputError(
+                f"noise must be a number or have shape ({size},) or ({size}, sources), "
+                f"but has shape {tuple(noise.shape)}."
+            )
+        self.register_buffer("noise", noise if noise.ndim else noise.repeat(size))
+        self.stochastic = bool(noise.any())
+
+    @property
+    def control_schedules(self) -> dict[str, nn.Module]:
+        """For each control, a function from times to values of shape (..., time, site or 1)."""
+        return dict(zip(self._control_names, self._schedules, strict=True))
+
+    @property
+    def controls(self) -> dict[str, float | NDArray[np.float64]]:
+        """Each control's value at time 0: a number if it is the same everywhere, or an array."""
+        arrays = {name: x.detach().cpu().numpy().copy() for name, x in self.controls_at().items()}
+        return {name: float(x.flat[0]) if np.ptp(x) == 0 else x for name, x in arrays.items()}
+
+    def controls_at(self, time: float | Tensor = 0.0) -> dict[str, Tensor]:
+        """The controls at one time, each of shape (..., site or 1)."""
+        moment = torch.as_tensor(time, dtype=torch.float64).reshape(1)
+        return {name: each(moment)[..., 0, :] for name, each in self.control_schedules.items()}
+
+    def driven(self, /, **controls: ControlValue) -> Self:
+        """The same equations under other controls.
+
+        Args:
+            **controls: new values by name, in any form that the constructor takes. One that is
+                left out keeps its value.
+
+        Returns:
+            A copy that shares this system's parameters.
+        """
+        schedules = self.control_schedules
+        for name, value in controls.items():
+            if name not in schedules:
+                raise unknown_control(name, schedules, self.name)
+            schedules[name] = as_schedule(value, self.size, name)
+        other = copy.copy(self)
+        other._modules = dict(self._modules)
+        other._keep_schedules(schedules)
+        return other
+
+    @property
+    def is_driven(self) -> bool:
+        return not all(each.is_zero for each in self.control_schedules.values())
+
+    @property
+    def has_noise_function(self) -> bool:
+        return self.stochastic and callable(self.noise)
+
+    @property
+    def noise_matrix(self) -> Float[Tensor, "site source"]:
+        if callable(self.noise):
+            raise InputError(f"The noise of {self.name} depends on the state, so it is no matrix.")
+        return self.noise.diag() if self.noise.ndim == 1 else self.noise
+
+    def without_noise(self) -> Self:
+        other = copy.copy(self)
+        other.stochastic = False
+        if not callable(self.noise):
+            other._buffers = self._buffers | {"noise": 0 * self.noise}
+        return other
+
+    @property
+    def usual_scales(self) -> TimeScales:
+        """Those for a user who gives none and should not wait for a pilot run."""
+        return self.time_scales or TimeScales(interval=0.05, step=0.01, spin_up=20.0)
+
+    def varied(self, value: float) -> "System | None":
+        """The same system at another value of its `control`, if it can make that."""
+        return None
+
+    def random_states(
+        self, count: int, generator: torch.Generator, dtype: torch.dtype = torch.float64
+    ) -> State:
+        """Where a spin-up begins: standard normal states, unless a subclass knows better.
+
+        Args:
+            count: the number of states.
+            generator: the source of randomness.
+            dtype: their float type.
+
+        Returns:
+            States of shape (count, variable).
+        """
+        return torch.randn(count, self.size, dtype=dtype, generator=generator)
+
+    def rate_under(self, state: State, controls: Mapping[str, Tensor]) -> State:
+        """du/dt without the noise, for given values of the controls."""
+        if not hasattr(self, "rate"):
+            raise InputError(f"{self.name} needs a rate: pass one, or define rate(self, u, c).")
+        if not self._rate_caller.is_probed:
+            self._rate_caller.probe(self.rate, state, controls)
+        return self._rate_caller(self.rate, state, controls)
+
+    def noise_under(self, state: State, controls: Mapping[str, Tensor]) -> State:
+        """The amplitude of a noise that is a function, for given values of the controls."""
+        if not self._noise_caller.is_probed:
+            self._noise_caller.probe(self.noise, state, controls)
+        return self._noise_caller(self.noise, state, controls)
+
+    def forward(self, time: float | Tensor, state: State) -> State:
+        """du/dt without the noise, as torchdiffeq calls it.
+
+        Args:
+            time: one time, at which the controls are taken.
+            state: states of shape (..., variable).
+
+        Returns:
+            Their rates, in the same shape.
+        """
+        return self.rate_under(state, {k: x.to(state) for k, x in self.controls_at(time).items()})
+
+    def residual(self, state: State) -> State:
+        """M du/dt. A system whose du/dt takes a solve has a `mass` M that keeps this sparse."""
+        return self(0.0, state)
+
+    @property
+    def mass(self) -> scipy.sparse.csc_array:
+        return scipy.sparse.eye_array(self.size, format="csc")
+
+    def jacobian(self, state: Float[Tensor, " site"]) -> scipy.sparse.csc_array:
+        """That of the `residual`."""
+        slopes = torch.autograd.functional.jacobian(self.residual, state, vectorize=True)
+        return scipy.sparse.csc_array(slopes.numpy())
+
+    def length(self, state: State) -> Float[Tensor, " *batch"]:
+        """The norm in which an eigenvector is a unit."""
+        return torch.linalg.vector_norm(state, dim=-1)
+
+    @property
+    def grid(self) -> dict[str, np.ndarray]:
+        """The axes of a state that is a flattened map."""
+        return {}
+
+    def is_homogeneous(self) -> bool:
+        """Whether the equations stay the same when the sites are shifted round a ring."""
+        if self.variables or self.size < 4:  # A few symmetric variables are no ring.
+            return False
+        state = self._typical_state()
+        if not torch.allclose(self(0.0, state.roll(1)), self(0.0, state).roll(1)):
+            return False
+        if self.has_noise_function:
+            shifted, plain = (
+                self.noise_under(x, self.controls_at()) for x in (state.roll(1), state)
+            )
+            return torch.allclose(shifted, plain.roll(1))
+        if not self.stochastic:
+            return True
+        covariance = self.noise_matrix @ self.noise_matrix.T
+        return torch.allclose(covariance, covariance.roll((1, 1), (0, 1)))
+
+    def _typical_state(self) -> Float[Tensor, " site"]:
+        return self.random_states(1, torch.Generator().manual_seed(0))[0]
+
+    def steady_controls(self) -> dict[str, Tensor]:
+        """The controls of a system that has an equilibrium. Any other is refused."""
+        for name, schedule in self.control_schedules.items():
+            if not isinstance(schedule, Schedule) or schedule.values.shape[:-1] != (1,):
+                raise InputError(
+                    f"The system's own {name} defines its equilibrium, so it must be one constant "
+                    "value or profile. Changes in time belong to the scenarios."
+                )
+        return self.controls_at()
+
+    @torch.no_grad()
+    def describe(self) -> dict[str, Any]:
+        """A steady system as plain values that tell it from any other. They cannot rebuild it."""
+        from statclosure.systems.fingerprint import fingerprint
+
+        controls = self.steady_controls()
+        states = self.random_states(3, torch.Generator().manual_seed(0))
+        # Values show a change in code that the fingerprint cannot read, such as a library's.
+        values = [self.rate_under(states, controls)]
+        if self.has_noise_function:
+            values.append(self.noise_under(states, controls))
+        functions = [self.rate, self.noise if self.has_noise_function else None]
+        return {
+            "name": self.name,
+            "size": self.size,
+            "variables": self.variables,
+            "controls": {name: x.tolist() for name, x in controls.items()},
+            "noise": None if callable(self.noise) else self.noise.tolist(),
+            "method": self.method,
+            "code": fingerprint(*functions, [x.tolist() for x in values]),
+        }
