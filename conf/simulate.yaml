@@ -8,6 +8,7 @@ members: null         # by default 1, or 4096 for statistics
 input: null           # a file of scenarios, as for predict
 forcing: null         # a constant total from t=0; system.forcing is that of the equilibrium
 damping: null
+controls: null        # any system's controls by name, as in controls={tilt:0.2}
 mean_scale: null      # the initial mean over the equilibrium's (statistics only)
 variance_scale: null  # the initial variance over the equilibrium's (statistics only)
 duration: null        # by default that of the input, or 5

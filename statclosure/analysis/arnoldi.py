@@ -7,13 +7,13 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from statclosure.analysis.steady import factorised
 from statclosure.errors import ConvergenceError
-from statclosure.systems import QuadraticSystem
+from statclosure.systems import System
 
 _SPARE = 28  # modes that the first search finds beyond those that are wanted
 
 
 def leading_modes(
-    system: QuadraticSystem, operator: Any, count: int, floor: float = -np.inf
+    system: System, operator: Any, count: int, floor: float = -np.inf
 ) -> tuple[np.ndarray, np.ndarray]:
     """The `count` leading ones, and any more above `floor`, by Arnoldi's method.
 
@@ -48,7 +48,7 @@ def leading_modes(
     return values, right
 
 
-def _bounds(system: QuadraticSystem, operator: Any) -> tuple[float, float]:
+def _bounds(system: System, operator: Any) -> tuple[float, float]:
     """On the frequency and the growth of a mode: the system's own, or else Bendixson's."""
     if system.highest_frequency is not None:
         return system.highest_frequency, 0.0

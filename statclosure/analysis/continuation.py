@@ -16,7 +16,7 @@ from statclosure.analysis.eigenmodes import growth_rates, null_vectors
 from statclosure.analysis.steady import factorised, newton, steady_state
 from statclosure.checks import as_count, as_numbers
 from statclosure.errors import ConvergenceError, InputError
-from statclosure.systems import QuadraticSystem
+from statclosure.systems import System
 
 # A state, and then the parameter.
 Point = Float[Tensor, " site+1"]
@@ -50,8 +50,9 @@ class Diagram(NamedTuple):
     bifurcations: list[Bifurcation]  # by parameter; those of mirror images stand once
 
 
+@torch.no_grad()
 def continuation(
-    family: Callable[[float], QuadraticSystem],
+    family: Callable[[float], System],
     start: float,
     stop: float,
     *,
@@ -84,9 +85,7 @@ def continuation(
 
 
 class _Curve:
-    def __init__(
-        self, family: Callable[[float], QuadraticSystem], start: float, stop: float
-    ) -> None:
+    def __init__(self, family: Callable[[float], System], start: float, stop: float) -> None:
         self.family, self.span = lru_cache(8)(family), abs(stop - start)
         self.low, self.high = sorted((start, stop))
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from statclosure.analysis.arnoldi import leading_modes, left_vector
 from statclosure.analysis.steady import factorised
 from statclosure.errors import InputError
-from statclosure.systems import QuadraticSystem
+from statclosure.systems import System
 
 # Rounding splits a repeated eigenvalue by about 1e-8, and its two vectors by as little.
 _DEFECTIVE = 1e-7
@@ -50,9 +50,7 @@ def eigenmodes(operator: Float[Tensor, "site site"], mass: Tensor | None = None)
     return Eigenmodes(*(torch.from_numpy(x.astype(complex)) for x in (values[order], right, left)))
 
 
-def modes_at(
-    system: QuadraticSystem, state: Float[Tensor, " site"], count: int | None = None
-) -> Eigenmodes:
+def modes_at(system: System, state: Float[Tensor, " site"], count: int | None = None) -> Eigenmodes:
     """The `count` leading modes of du/dt, or one more to complete a pair; by default all.
 
     The mass matrix is taken into `left`, which so projects both a state and its rate.
@@ -80,9 +78,7 @@ def modes_at(
     return Eigenmodes(values, right, torch.linalg.solve(weighted @ right, weighted))
 
 
-def growth_rates(
-    system: QuadraticSystem, state: Float[Tensor, " site"], least: int = 1
-) -> np.ndarray:
+def growth_rates(system: System, state: Float[Tensor, " site"], least: int = 1) -> np.ndarray:
     """Eigenvalues by falling real part: all that grow, and no fewer than `least`."""
     operator = system.jacobian(state)
     if _is_large(system, least):
@@ -91,7 +87,7 @@ def growth_rates(
     return values[_by_real_part(values)]
 
 
-def null_vectors(system: QuadraticSystem, state: Float[Tensor, " site"]) -> tuple[Tensor, Tensor]:
+def null_vectors(system: System, state: Float[Tensor, " site"]) -> tuple[Tensor, Tensor]:
     """The right and the left one of a Jacobian that is nearly singular, by inverse iteration."""
     factors, vectors = factorised(system.jacobian(state)), []
     for side in "NT":
@@ -103,12 +99,12 @@ def null_vectors(system: QuadraticSystem, state: Float[Tensor, " site"]) -> tupl
     return vectors[0], vectors[1]
 
 
-def _is_large(system: QuadraticSystem, count: int) -> bool:
+def _is_large(system: System, count: int) -> bool:
     return system.size > max(_QUICKLY_DENSE, 6 * count)
 
 
-def _dense_mass(system: QuadraticSystem) -> Tensor | None:
-    has_own = type(system).mass is not QuadraticSystem.mass
+def _dense_mass(system: System) -> Tensor | None:
+    has_own = type(system).mass is not System.mass
     return torch.from_numpy(system.mass.toarray()) if has_own else None
 
 

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from statclosure.solvers.integration import integrate
-from statclosure.systems import QuadraticSystem
+from statclosure.systems import System
 
 # Small enough to stay linear over one leg of a run, and far above the rounding of float64.
 _SEPARATION = 1e-10
@@ -16,7 +16,7 @@ _LONGEST_LEG = 64
 
 
 def run_with_lyapunov(
-    system: QuadraticSystem,
+    system: System,
     start: Float[Tensor, "member state"],
     *,
     interval: float,

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from statclosure.errors import ConvergenceError, InputError
-from statclosure.systems import QuadraticSystem
+from statclosure.systems import System
 from statclosure.systems.schedule import as_tensor
 
 _NEWTON_STEPS, _SETTLING_STEPS, _SHORTEST_STRIDE = 12, 40, 1e-3
@@ -44,7 +44,8 @@ def newton(start: Tensor, correction: Callable[[Tensor], Tensor]) -> Tensor | No
     return None
 
 
-def steady_state(system: QuadraticSystem, guess: Any = None) -> Float[Tensor, " site"]:
+@torch.no_grad()
+def steady_state(system: System, guess: Any = None) -> Float[Tensor, " site"]:
     """The one that Newton's method reaches from `guess`, which is rest by default.
 
     Where that fails, the guess's residual is taken away in parts. From rest this turns the forcing
@@ -72,7 +73,7 @@ def steady_state(system: QuadraticSystem, guess: Any = None) -> Float[Tensor, " 
     return state
 
 
-def settled_state(system: QuadraticSystem, start: Tensor, growth: float) -> Float[Tensor, " site"]:
+def settled_state(system: System, start: Tensor, growth: float) -> Float[Tensor, " site"]:
     """The steady state to which a disturbance leads that grows at this rate.
 
     Implicit steps that each add half to the disturbance get there in far fewer than a real run.

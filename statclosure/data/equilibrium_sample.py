@@ -16,7 +16,7 @@ from statclosure.solvers.fixed_step import stream_moments
 from statclosure.solvers.integration import generator_for, integrate
 from statclosure.solvers.moments import EnsembleMoments, merge_moments
 from statclosure.solvers.time_scales import estimate_time_scales
-from statclosure.systems import QuadraticSystem
+from statclosure.systems.system import System, require_system
 from statclosure.team import ALONE, Team
 
 _SNAPSHOTS, _SHARD = 101, 8192
@@ -24,13 +24,9 @@ _SNAPSHOTS, _SHARD = 101, 8192
 _SURPLUS, _AMPLE = 16, 2**17
 
 
-def solver_settings(
-    system: QuadraticSystem, step: float | None, spin_up: float | None
-) -> dict[str, Any]:
+def solver_settings(system: System, step: float | None, spin_up: float | None) -> dict[str, Any]:
     """The step and the spin-up: as given, or else from a pilot run."""
-    if not isinstance(system, QuadraticSystem):
-        raise InputError(f"system must be a QuadraticSystem, not {type(system).__name__}.")
-    system.describe()  # refuses a system that is not steady
+    require_system(system).steady_controls()
     given = {"step": step, "spin_up": spin_up}
     usual = estimate_time_scales(system)._asdict() if None in given.values() else {}
     return {name: usual[name] if x is None else as_positive(x, name) for name, x in given.items()}
@@ -38,7 +34,7 @@ def solver_settings(
 
 @dataclass(frozen=True)
 class EquilibriumSample:
-    system: QuadraticSystem
+    system: System
     equilibrium: Equilibrium
     states: Float[Tensor, "member site"]
     step: float
@@ -47,7 +43,7 @@ class EquilibriumSample:
     @classmethod
     def measure(
         cls,
-        system: QuadraticSystem,
+        system: System,
         members: int,
         *,
         step: float,
@@ -92,7 +88,7 @@ class EquilibriumSample:
     @classmethod
     def draw(
         cls,
-        system: QuadraticSystem,
+        system: System,
         equilibrium: Equilibrium,
         members: int,
         *,
@@ -119,7 +115,7 @@ class EquilibriumSample:
 
 
 def _spun_up(
-    system: QuadraticSystem,
+    system: System,
     members: int,
     step: float,
     spin_up: float,

@@ -1,6 +1,7 @@
 """Response statistics of a full system, by Monte Carlo."""
 
 import json
+from collections.abc import Mapping
 from itertools import groupby
 from typing import Any
 
@@ -13,15 +14,15 @@ from torch import Tensor
 from statclosure.checks import as_count, as_times, require_memory
 from statclosure.data.equilibrium import Equilibrium
 from statclosure.data.equilibrium_sample import EquilibriumSample, solver_settings
-from statclosure.data.scenarios import Scenarios, as_scenarios
+from statclosure.data.scenarios import DIMS, Scenarios, as_scenarios
 from statclosure.data.statistics import LAYOUT, label
 from statclosure.devices import as_device
-from statclosure.errors import DivergenceError
+from statclosure.errors import DivergenceError, InputError
 from statclosure.files import PathLike
 from statclosure.solvers.fixed_step import stream_moments
 from statclosure.solvers.integration import generator_for, integrate
 from statclosure.solvers.moments import EnsembleMoments, merge_moments
-from statclosure.systems import QuadraticSystem, Schedule
+from statclosure.systems.system import System, require_system
 from statclosure.team import ALONE, Team
 
 # An ensemble runs in groups, whose scatter gives the sampling error of every statistic.
@@ -29,16 +30,19 @@ _FEWEST_GROUPS, _LARGEST_GROUP = 16, 2048
 # A shard is some groups of one scenario: the work that a thread or a process takes at once.
 _FEWEST_SHARDS, _LARGEST_SHARD = 8, 16384
 FEWEST_MEMBERS = 2 * _FEWEST_GROUPS
+_RESULT_NAMES = {*LAYOUT, *DIMS, "mode"} - {"forcing", "damping"}
 
 
+@torch.no_grad()
 def monte_carlo(
-    system: QuadraticSystem,
+    system: System,
     time: Any,
     forcing: Any = None,
     damping: Any = None,
     mean_scale: Any = 1.0,
     variance_scale: Any = 1.0,
     *,
+    controls: Mapping[str, Any] | None = None,
     members: int = 4096,
     step: float | None = None,
     spin_up: float | None = None,
@@ -49,16 +53,32 @@ def monte_carlo(
 ) -> xr.Dataset:
     """The true response to scenarios, given as to `predict`, with its sampling error.
 
+    Under `torch.distributed` every process must call it. They share the work and the result.
+
     Args:
+        system: any `System`, whose own controls are steady and define its equilibrium.
+        time: increasing output times.
+        forcing, damping: the controls of these names, which every quadratic system has.
+        mean_scale, variance_scale: the initial mean and variance over those of the equilibrium.
+        controls: values by name: a number, an array, a `Schedule`, or a DataArray over any of
+            ("scenario", "time", "site"). One that is left out keeps its equilibrium value.
+        members: the size of each scenario's ensemble.
         step: of the Runge-Kutta method.
         spin_up: the time in which a random start is forgotten. A pilot run sets both by default.
+        seed: the source of the starts and of the noise.
+        device: where to simulate.
         shards: a folder that keeps finished work until the end, so that a second call resumes.
+        progress: whether to show a progress bar.
 
-    Under `torch.distributed` every process must call it. They share the work and the result.
+    Returns:
+        `mean`, `variance` and `energy` over ([scenario,] time, ...), each with its `_error`; the
+        statistics of the equilibrium; and each control.
     """
+    if taken := _RESULT_NAMES.intersection(require_system(system).control_schedules):
+        raise InputError(f"The result has its own '{min(taken)}'. Give that control another name.")
     time, members = as_times(time), as_count(members, "members", minimum=FEWEST_MEMBERS)
     device = as_device(device)
-    scenarios = as_scenarios(system, time, forcing, damping, mean_scale, variance_scale)
+    scenarios = as_scenarios(system, time, forcing, damping, mean_scale, variance_scale, controls)
     settings = solver_settings(system, step, spin_up)
     with Team(shards) as team:
         shared: dict[str, Any] = {"seed": seed, "team": team, "device": device}
@@ -89,15 +109,14 @@ def run_scenarios(
     per_time = 64 * (len(shards) + _FEWEST_GROUPS) + 8 * kept * len(scenarios)
     request = f"{len(scenarios):,} scenario(s) at {len(time):,} times"
     require_memory(system.size * len(time) * per_time, request)
-    schedules = (scenarios.forcing, scenarios.damping)
+    schedules = scenarios.controls.values()
     uniform = equilibrium.basis.is_fourier and all(x.values.shape[-1] == 1 for x in schedules)
     clock, directions = np.union1d([scenarios.start], time), equilibrium.basis.directions
 
-    def prepared(index: int, part: slice) -> tuple[QuadraticSystem, Tensor]:
-        forcing, damping = (Schedule(x.time, x.values[index].detach()) for x in schedules)
+    def prepared(index: int, part: slice) -> tuple[System, Tensor]:
         scales = float(scenarios.mean_scale[index]), float(scenarios.variance_scale[index])
         starts = sample.perturbed(counts[index], *scales, generator_for(seed, 3, index), part)
-        return system.driven(forcing=forcing, damping=damping), starts.to(device)
+        return system.driven(**scenarios.controls_of(index)), starts.to(device)
 
     def run(shard: tuple[int, list[int]]) -> dict[str, Any]:
         """The shard's moments, and sums from which the scatter of its groups follows."""

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import torch
 import xarray as xr
 
 from statclosure.checks import as_count, as_positive, output_times, require_memory
@@ -12,7 +13,7 @@ from statclosure.data.records import as_series
 from statclosure.data.trajectories import as_run
 from statclosure.solvers.integration import as_generator, integrate
 from statclosure.solvers.time_scales import estimate_time_scales
-from statclosure.systems import QuadraticSystem
+from statclosure.systems import System
 
 
 class ObservedData(SeriesData):
@@ -26,7 +27,7 @@ class ObservedData(SeriesData):
 
     def __init__(
         self,
-        system: QuadraticSystem,
+        system: System,
         *,
         variables: Sequence[str] | None = None,
         duration: float | None = None,
@@ -47,7 +48,8 @@ class ObservedData(SeriesData):
             system.random_states(2 * members, generator),
             np.r_[0, solver["spin_up"] + time],
         )
-        states = integrate(system, start, clock, solver["step"], method=method, seed=generator)
+        with torch.no_grad():
+            states = integrate(system, start, clock, solver["step"], method=method, seed=generator)
         runs: list[xr.Dataset] = as_series(
             as_run(states[:, 1:], time, system), variables and [str(each) for each in variables]
         )

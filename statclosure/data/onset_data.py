@@ -16,8 +16,8 @@ from statclosure.checks import as_count, as_positive, require_choice, require_me
 from statclosure.data.trajectories import FEWEST_OUTPUTS, as_run
 from statclosure.errors import InputError
 from statclosure.solvers.integration import as_generator, integrate
-from statclosure.systems import QuadraticSystem
 from statclosure.systems.multiplicative import CALCULI, MultiplicativeNoise
+from statclosure.systems.quadratic import QuadraticSystem, require_quadratic
 
 _SPLITS = ("training", "test")
 
@@ -65,7 +65,7 @@ class OnsetData(LightningDataModule):
 
     @cached_property
     def centre(self) -> Tensor:
-        return steady_state(self.system, self.guess)
+        return steady_state(require_quadratic(self.system, "OnsetData"), self.guess)
 
     def modes(self, count: int) -> Eigenmodes:
         return modes_at(self.system, self.centre, min(count, self.system.size))

@@ -21,7 +21,7 @@ from statclosure.data.reduction import Reduction
 from statclosure.data.series.reading import read_series
 from statclosure.errors import InputError
 from statclosure.files import naming
-from statclosure.systems import QuadraticSystem
+from statclosure.systems import System
 
 FOLDS, MOST_LEVELS = 8, 30
 _ROWS_AT_ONCE, _FEWEST_TIMES, _REHEARSED_SHARE = 4096, 20, 0.75
@@ -59,7 +59,7 @@ class SeriesData(LightningDataModule):
         eofs: int | None = None,
     ) -> None:
         super().__init__()
-        if isinstance(path, QuadraticSystem):
+        if isinstance(path, System):
             raise InputError("Series come from files, not from a system: use experiment=series.")
         sources = list(path) if isinstance(path, list | tuple) else [path]
         if not sources or any(each is None for each in sources):

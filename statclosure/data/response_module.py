@@ -16,7 +16,8 @@ from statclosure.data.equilibrium_sample import solver_settings
 from statclosure.data.scenarios import INPUTS
 from statclosure.data.statistics import QUANTITIES
 from statclosure.errors import InputError
-from statclosure.systems import QuadraticSystem
+from statclosure.systems.quadratic import QuadraticSystem, require_quadratic
+from statclosure.systems.system import require_system
 
 
 class ResponseModule(LightningDataModule):
@@ -41,7 +42,10 @@ class ResponseModule(LightningDataModule):
         workers: int = 0,
     ) -> None:
         super().__init__()
-        self.system, self.solver = system, solver_settings(system, step, spin_up)
+        self.system = system
+        # Any other system is refused at its first use, so it needs no pilot run.
+        is_usable = isinstance(require_system(system), QuadraticSystem)
+        self.solver = solver_settings(system, step, spin_up) if is_usable else {}
         self.seed, self.workers = (
             as_count(seed, "seed", minimum=0),
             as_count(workers, "workers", minimum=0),
@@ -55,6 +59,7 @@ class ResponseModule(LightningDataModule):
     @cached_property
     def statistics(self) -> xr.Dataset:
         """All scenarios; the coordinate `split` says "training", "validation" or "test"."""
+        require_quadratic(self.system, type(self).__name__)
         return self._obtain()
 
     def _obtain(self) -> xr.Dataset:

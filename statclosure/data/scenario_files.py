@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -12,14 +13,13 @@ import xarray as xr
 from statclosure.checks import suggest
 from statclosure.data.netcdf import is_netcdf, read_netcdf
 from statclosure.data.published import is_matlab
-from statclosure.data.scenarios import INPUTS, inputs_of
+from statclosure.data.scenarios import INPUTS, SCALES, inputs_of
 from statclosure.data.statistics import LAYOUT, check_layout, read_statistics
 from statclosure.data.table.header import bare_name
 from statclosure.data.table.reading import Table, read_table
 from statclosure.errors import InputError
 from statclosure.files import PathLike, existing_file, naming
 
-_SCALES = ("mean_scale", "variance_scale")
 _FIELDS = ("forcing", "damping", "mean")
 
 
@@ -31,6 +31,21 @@ def read_scenarios(path: PathLike) -> dict[str, Any]:
     return inputs_of(
         _from_netcdf(path) if is_netcdf(path) else _from_table(path, ("forcing",), ("damping",))
     )
+
+
+def read_controls(path: PathLike, names: Sequence[str]) -> dict[str, Any]:
+    """The arguments of `monte_carlo` that a file holds, for a system with these controls."""
+    path = existing_file(path)
+    if is_netcdf(path):
+        dataset = _from_netcdf(path, (*names, *SCALES))
+    else:  # A table's headings are read without regard to case.
+        spelled = {bare_name(name): name for name in names}
+        dataset = _from_table(path, (), tuple(spelled))
+        dataset = dataset.rename({key: name for key, name in spelled.items() if key in dataset})
+        if not dataset.data_vars:
+            raise InputError(f"{path}: no column is one of {', '.join((*names, *SCALES))}.")
+    controls = {name: dataset[name] for name in names if name in dataset.variables}
+    return inputs_of(dataset.drop_vars(controls)) | {"controls": controls}
 
 
 def read_response(path: PathLike) -> xr.Dataset:
@@ -45,20 +60,20 @@ def read_response(path: PathLike) -> xr.Dataset:
         return check_layout(dataset)
 
 
-def _from_netcdf(path: Path) -> xr.Dataset:
+def _from_netcdf(path: Path, inputs: tuple[str, ...] = INPUTS) -> xr.Dataset:
     dataset = read_netcdf(path)
     with naming(path):
-        if not set(INPUTS) & set(dataset.variables):
+        if not set(inputs) & set(dataset.variables):
             found = ", ".join(map(str, dataset.data_vars)) or "nothing"
-            raise InputError(f"none of {', '.join(INPUTS)} is there; the file holds {found}.")
-        _warn_of_unused(path, [str(name) for name in dataset.data_vars])
+            raise InputError(f"none of {', '.join(inputs)} is there; the file holds {found}.")
+        _warn_of_unused(path, [str(name) for name in dataset.data_vars], inputs)
         return check_layout(
-            dataset[[name for name in ("time", *INPUTS) if name in dataset.variables]]
+            dataset[[name for name in ("time", *inputs) if name in dataset.variables]]
         )
 
 
 def _from_table(path: Path, required: tuple[str, ...], optional: tuple[str, ...]) -> xr.Dataset:
-    optional = (*optional, *_SCALES)
+    optional = (*optional, *SCALES)
     table, by_site = _read_columns(path, required, optional)
     columns = dict(table.columns)
     time = columns.pop("time")
@@ -82,11 +97,11 @@ def _from_table(path: Path, required: tuple[str, ...], optional: tuple[str, ...]
             raise InputError(f"{path}: the columns of {name} are for other sites than the rest.")
         dataset[name] = xr.DataArray(values, {"time": time, "site": sites})
     for name, values in columns.items():
-        if name in _SCALES and np.ptp(values):
+        if name in SCALES and np.ptp(values):
             raise InputError(f"{path}: {name} describes the start, so it must be constant.")
         if name in by_site:
             raise InputError(f"{path}: {name} is given both as one column and by site.")
-        dataset[name] = values[0] if name in _SCALES else ("time", values)
+        dataset[name] = values[0] if name in SCALES else ("time", values)
     return dataset
 
 

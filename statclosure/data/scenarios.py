@@ -1,5 +1,6 @@
-"""What is done to a system: forcing and damping over time, and a perturbed start."""
+"""What is done to a system: its controls over time, and a perturbed start."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
@@ -14,36 +15,49 @@ from torch import Tensor
 from statclosure.checks import as_numbers, as_times
 from statclosure.data.sites import in_site_order
 from statclosure.errors import InputError
-from statclosure.systems import QuadraticSystem, Schedule
+from statclosure.systems import Schedule, System
 from statclosure.systems.schedule import as_tensor
+from statclosure.systems.user_function import unknown_control
 
 DIMS = ("scenario", "time", "site")
-INPUTS = ("forcing", "damping", "mean_scale", "variance_scale")
+SCALES = ("mean_scale", "variance_scale")
+INPUTS = ("forcing", "damping", *SCALES)
 
 
 @dataclass(frozen=True)
 class Scenarios:
-    """A batch of scenarios. The schedules hold totals, of shape (scenario, time, site or 1).
+    """A batch of scenarios. The controls hold totals, of shape (scenario, time, site or 1).
 
     Members start at mean_scale * mean + sqrt(variance_scale) * fluctuation of the equilibrium
     (Qi and Harlim, eq. 4.1). `labels` is None for a single scenario given without that axis.
     """
 
-    forcing: Schedule
-    damping: Schedule
+    controls: dict[str, Schedule]
     mean_scale: Float[Tensor, " scenario"]
     variance_scale: Float[Tensor, " scenario"]
     start: float
     labels: NDArray[Any] | None = None
 
+    @property
+    def forcing(self) -> Schedule:
+        return self.controls["forcing"]
+
+    @property
+    def damping(self) -> Schedule:
+        return self.controls["damping"]
+
+    def controls_of(self, index: int) -> dict[str, Schedule]:
+        """Those of one scenario, as `System.driven` takes them."""
+        return {k: Schedule(x.time, x.values[index].detach()) for k, x in self.controls.items()}
+
     def __len__(self) -> int:
         return len(self.mean_scale)
 
     def __getitem__(self, part: slice) -> "Scenarios":
-        forcing, damping = (Schedule(x.time, x.values[part]) for x in (self.forcing, self.damping))
+        controls = {name: Schedule(x.time, x.values[part]) for name, x in self.controls.items()}
         scales = self.mean_scale[part], self.variance_scale[part]
         labels = None if self.labels is None else self.labels[part]
-        return Scenarios(forcing, damping, *scales, self.start, labels)
+        return Scenarios(controls, *scales, self.start, labels)
 
     def describe(self, time: NDArray[np.float64]) -> xr.Dataset:
         """The scenarios at the given times, as the variables of a result."""
@@ -54,14 +68,14 @@ class Scenarios:
     ) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
         """The variables, coordinates and attributes of that. They share no memory with inputs."""
         variables: dict[str, Any] = {}
-        for name in ("forcing", "damping"):
-            values = getattr(self, name)(torch.tensor(time)).detach().cpu().numpy().copy()
+        for name, schedule in self.controls.items():
+            values = schedule(torch.tensor(time)).detach().cpu().numpy().copy()
             variables[name] = (DIMS, values) if values.shape[-1] > 1 else (DIMS[:2], values[..., 0])
-        for name in ("mean_scale", "variance_scale"):
+        for name in SCALES:
             variables[name] = DIMS[:1], getattr(self, name).detach().cpu().numpy().copy()
         labels = np.arange(len(self)) if self.labels is None else self.labels
         notes: dict[str, Any] = {"start_time": self.start} if self.start < time[0] else {}
-        if any(_is_lost(schedule, time) for schedule in (self.forcing, self.damping)):
+        if any(_is_lost(schedule, time) for schedule in self.controls.values()):
             notes["coarse_inputs"] = 1
         return variables, {"scenario": labels.copy(), "time": time.copy()}, notes
 
@@ -81,9 +95,7 @@ def inputs_of(dataset: xr.Dataset) -> dict[str, Any]:
     return {name: dataset[name] for name in ("time", *INPUTS) if name in dataset.variables}
 
 
-def scenarios_of(
-    statistics: xr.Dataset, system: QuadraticSystem
-) -> tuple[Scenarios, NDArray[np.float64]]:
+def scenarios_of(statistics: xr.Dataset, system: System) -> tuple[Scenarios, NDArray[np.float64]]:
     """The scenarios of response statistics, and their times."""
     if statistics.attrs.get("coarse_inputs"):
         raise InputError(
@@ -101,20 +113,19 @@ def scenarios_of(
 
 
 def as_scenarios(
-    system: QuadraticSystem,
+    system: System,
     time: NDArray[np.float64],
     forcing: Any = None,
     damping: Any = None,
     mean_scale: Any = 1.0,
     variance_scale: Any = 1.0,
+    controls: Mapping[str, Any] | None = None,
 ) -> Scenarios:
-    """Read users' arguments. Forcing and damping default to the system's own."""
-    given = dict(zip(INPUTS, (forcing, damping, mean_scale, variance_scale), strict=True))
-    for name, own in zip(INPUTS, system.drivers(), strict=False):
-        if given[name] is None:
-            given[name] = xr.DataArray(own.detach().cpu().numpy(), dims="site")
-    scales = {name: _as_scale(given[name], name) for name in INPUTS[2:]}
-    drivers = {name: _as_driver(given[name], name, time, system) for name in INPUTS[:2]}
+    """Read users' arguments. A control that is not given keeps the system's own value."""
+    given = _every_control(system, controls, forcing=forcing, damping=damping)
+    scaling = dict(zip(SCALES, (mean_scale, variance_scale), strict=True))
+    scales = {name: _as_scale(value, name) for name, value in scaling.items()}
+    drivers = {name: _as_driver(value, name, time, system) for name, value in given.items()}
     if (scales["variance_scale"] < 0).any():
         raise InputError(
             f"variance_scale cannot be negative, as {scales['variance_scale'].min():g} is."
@@ -136,13 +147,31 @@ def as_scenarios(
                 f"{name} is given from t={knots[0]:g} to {knots[-1]:g}, but is needed from "
                 f"t={min(start, time[0]):g} to {time[-1]:g}."
             )
-    forcing, damping = (
-        Schedule([start] if knots is None else knots, values.expand(count, -1, -1))
-        for knots, values in drivers.values()
-    )
-    labels = _shared_labels(given, count) if counts else None
+    controls = {
+        name: Schedule([start] if knots is None else knots, values.expand(count, -1, -1))
+        for name, (knots, values) in drivers.items()
+    }
+    labels = _shared_labels(given | scaling, count) if counts else None
     mean_scale, variance_scale = (scale.expand(count) for scale in scales.values())
-    return Scenarios(forcing, damping, mean_scale, variance_scale, min(start, time[0]), labels)
+    return Scenarios(controls, mean_scale, variance_scale, min(start, time[0]), labels)
+
+
+def _every_control(
+    system: System, controls: Mapping[str, Any] | None, **arguments: Any
+) -> dict[str, Any]:
+    """Each control's value: from the mapping, from an argument of its name, or the system's own."""
+    if not isinstance(controls, Mapping | None):
+        raise InputError(f"controls must map names to values, but is {controls!r}.")
+    given = {name: value for name, value in (controls or {}).items() if value is not None}
+    for name, value in arguments.items():
+        if value is not None and given.setdefault(name, value) is not value:
+            raise InputError(f"{name} is given both as an argument and among the controls.")
+    own = {name: x.detach().cpu().numpy() for name, x in system.controls_at().items()}
+    if unknown := [name for name in given if name not in own]:
+        raise unknown_control(unknown[0], own, system.name)
+    if taken := [name for name in own if name in SCALES]:
+        raise InputError(f"{taken[0]} scales a scenario's start. Give the control another name.")
+    return {k: given[k] if k in given else xr.DataArray(x, dims="site") for k, x in own.items()}
 
 
 def _as_scale(value: Any, name: str) -> Tensor:
@@ -153,7 +182,7 @@ def _as_scale(value: Any, name: str) -> Tensor:
 
 
 def _as_driver(
-    value: Any, name: str, time: NDArray[np.float64], system: QuadraticSystem
+    value: Any, name: str, time: NDArray[np.float64], system: System
 ) -> tuple[NDArray[np.float64] | None, Tensor]:
     """The times, if it has any, and values of shape ([scenario,] time, site or 1)."""
     knots, size = time, system.size

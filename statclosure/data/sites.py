@@ -6,12 +6,12 @@ import numpy as np
 import xarray as xr
 
 from statclosure.errors import InputError
-from statclosure.systems import QuadraticSystem
+from statclosure.systems import System
 
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 
 
-def in_site_order(data: Labelled, system: QuadraticSystem, name: str) -> Labelled:
+def in_site_order(data: Labelled, system: System, name: str) -> Labelled:
     """Order sites by their names or their numbers. Other labels, such as latitudes, say nothing."""
     if data.sizes.get("site") != system.size or "site" not in data.indexes:
         return data

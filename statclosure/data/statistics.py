@@ -14,7 +14,7 @@ from statclosure.data.scenarios import INPUTS
 from statclosure.data.sites import in_site_order
 from statclosure.errors import InputError
 from statclosure.files import PathLike, existing_file, naming
-from statclosure.systems import QuadraticSystem
+from statclosure.systems import System
 
 QUANTITIES = ("mean", "variance", "energy")
 
@@ -39,11 +39,12 @@ LAYOUT = {
 }
 
 
-def label(statistics: xr.Dataset, system: QuadraticSystem) -> xr.Dataset:
+def label(statistics: xr.Dataset, system: System) -> xr.Dataset:
     """Add the names, units and version that make a result describe itself."""
     if "site" in statistics.dims and "site" not in statistics.coords:
         statistics = statistics.assign_coords(site=system.variables or np.arange(system.size))
-    names = {name: description for name, (description, _) in LAYOUT.items()} | {
+    names = {name: f"{name}, linear between times" for name in system.control_schedules}
+    names |= {name: description for name, (description, _) in LAYOUT.items()} | {
         "time": "model time",
         "mode": "index of the EOF" if "eof" in statistics else "wavenumber",
     }
@@ -86,7 +87,7 @@ def as_statistics(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def for_system(
-    statistics: xr.Dataset, system: QuadraticSystem, name: str, *, with_inputs: bool = True
+    statistics: xr.Dataset, system: System, name: str, *, with_inputs: bool = True
 ) -> xr.Dataset:
     """The variables of the layout, with their sites in the order of `system`."""
     if (sites := statistics.sizes.get("site", system.size)) != system.size:

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import torch
 import xarray as xr
 from torch import Tensor
 
@@ -13,14 +14,15 @@ from statclosure.devices import as_device
 from statclosure.errors import InputError
 from statclosure.files import PathLike, naming
 from statclosure.solvers.integration import as_generator, integrate
-from statclosure.systems import QuadraticSystem, Schedule
+from statclosure.systems import System
 
 FEWEST_OUTPUTS = 125
 _AXES = ("member", "time", "variable")
 
 
+@torch.no_grad()
 def trajectories(
-    system: QuadraticSystem,
+    system: System,
     time: Any,
     *,
     members: int = 1,
@@ -30,7 +32,7 @@ def trajectories(
     device: Any = None,
     **inputs: Any,
 ) -> xr.Dataset:
-    """Members that start on the attractor and follow one scenario's forcing and damping."""
+    """Members that start on the attractor and follow one scenario's controls."""
     time, members, generator = as_times(time), as_count(members, "members"), as_generator(seed)
     scenario = as_scenarios(system, time, **inputs)
     if len(scenario) > 1 or scenario.mean_scale != 1 or scenario.variance_scale != 1:
@@ -45,8 +47,7 @@ def trajectories(
         system.usual_scales.spin_up if spin_up is None else as_positive(spin_up, "spin_up"),
     ]
     start = integrate(system, start, spin, step, seed=generator, device=device)[:, -1]
-    forcing, damping = (Schedule(x.time, x.values[0]) for x in (scenario.forcing, scenario.damping))
-    driven = system.driven(forcing=forcing, damping=damping)
+    driven = system.driven(**scenario.controls_of(0))
     states = integrate(
         driven, start, np.union1d([scenario.start], time), step, seed=generator, device=device
     )
@@ -54,7 +55,7 @@ def trajectories(
 
 
 def as_run(
-    states: Tensor, time: np.ndarray, system: QuadraticSystem, variables: list[Any] | None = None
+    states: Tensor, time: np.ndarray, system: System, variables: list[Any] | None = None
 ) -> xr.Dataset:
     described = {"long_name": f"state of {system.name}", "units": "1"}
     mesh = np.meshgrid(*system.grid.values(), indexing="ij")

@@ -17,7 +17,7 @@ from statclosure.data.trajectories import FEWEST_OUTPUTS, as_run
 from statclosure.errors import InputError
 from statclosure.solvers.integration import as_generator, integrate
 from statclosure.solvers.time_scales import estimate_time_scales
-from statclosure.systems import QuadraticSystem
+from statclosure.systems import System
 
 _SPLITS = ("training", "validation", "test")
 
@@ -36,7 +36,7 @@ class TrajectoryData(LightningDataModule):
 
     def __init__(
         self,
-        system: QuadraticSystem,
+        system: System,
         *,
         window: float | None = None,
         windows: int = 32,
@@ -66,6 +66,7 @@ class TrajectoryData(LightningDataModule):
         )
         require_memory(64 * system.size * outputs, "This many runs of this length")
 
+    @torch.no_grad()
     def split(self, name: str) -> xr.Dataset:
         """The "validation" or the "test" runs, with their leading Lyapunov exponent."""
         generator = as_generator(3 * self.seed + _SPLITS.index(name))
@@ -84,6 +85,7 @@ class TrajectoryData(LightningDataModule):
     def validation(self) -> xr.Dataset:
         return self.split("validation")
 
+    @torch.no_grad()
     def train_dataloader(self) -> DataLoader:
         generator, step = as_generator(3 * self.seed), self.solver["step"]
         time = np.arange(0, self.window, self.sampling)

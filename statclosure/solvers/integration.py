@@ -23,6 +23,7 @@ from statclosure.solvers.fixed_step import METHODS, stream
 from statclosure.systems.system import State, System
 
 _WORKING_STATES = 32  # a generous count of the copies of a state that one step makes
+_SURELY_FITS = 2**20  # bytes; asking the machine takes longer than a short run of this size
 
 
 def integrate(
@@ -63,9 +64,9 @@ def integrate(
     require_choice(method, (*METHODS, *adaptive.METHODS), "method")
     single = getattr(time, "dtype", None) in (torch.float32, np.float32)
     given, time, state = time, as_times(time), _as_state(system, start)
-    if state.device.type == "cpu":
-        request = f"{state.numel() // system.size:,} members at {len(time):,} times"
-        require_memory(state.numel() * state.element_size() * (len(time) + 2), request)
+    needed = state.numel() * state.element_size() * (len(time) + 2)
+    if state.is_cpu and needed > _SURELY_FITS:
+        require_memory(needed, f"{state.numel() // system.size:,} members at {len(time):,} times")
     if not all_finite(state):
         as_numbers(state, "start")
     if device is not None and (device := as_device(device)) != state.device:

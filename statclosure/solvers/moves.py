@@ -14,12 +14,14 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from statclosure.errors import InputError
-from statclosure.systems import System
+from statclosure.systems import QuadraticSystem, System
 
 MOST_STEPS = 10**10
 # The most numbers in any array of one stretch: this keeps memory flat in a run's length.
 _BUDGET = 2**21
 _DRAWN_AT_ONCE = 2**16
+# A blow-up shows at the end of a stretch, which is long in coming without the kernel.
+_MOST_SLOW_MOVES = 256
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,8 @@ def plan(
     most_outputs = max(1, _BUDGET // output_size)
     widest = max([state.shape[-1], *map(torch.numel, system.controls_at().values())])
     most_moves = max(1, _BUDGET // (8 * widest))
+    if not isinstance(system, QuadraticSystem):
+        most_moves = min(most_moves, _MOST_SLOW_MOVES)
     noise = _WhiteNoise(system, state, generator) if system.stochastic else None
     if noise:
         most_moves = min(most_moves, max(1, _BUDGET // state.numel()))
@@ -95,7 +99,7 @@ def plan(
 
 
 class _WhiteNoise:
-    """Noise as a forcing that is constant over a step: strong order 1 for additive noise."""
+    """The mean of dW/dt over each step, times the amplitude: strong order 1 if that is fixed."""
 
     def __init__(self, system: System, state: Tensor, generator: torch.Generator | None) -> None:
         amplitude = torch.ones(system.size) if system.has_noise_function else system.noise
@@ -103,7 +107,9 @@ class _WhiteNoise:
         self.shape = (*state.shape[:-1], self.amplitude.shape[-1])
         self.generator = generator
         # Steps are drawn in blocks whose size the outputs do not change, so neither does the path.
-        self.block = int(np.clip(_DRAWN_AT_ONCE // state.numel(), 1, 1024))
+        # Only the kernel is fast enough to gain from long blocks, and a short run wastes them.
+        longest = 1024 if isinstance(system, QuadraticSystem) else 16
+        self.block = int(np.clip(_DRAWN_AT_ONCE // state.numel(), 1, longest))
         self.drawn = self._draw()
 
     def during(self, moves: Moves) -> Float[Tensor, "move *batch site"]:

@@ -24,7 +24,8 @@ def advance_by_euler(
     """The same by the forward Euler method, of order 1."""
 
     def step(state: State, size: float, controls: Stages, noise: Tensor | None) -> State:
-        return state.add(_rate_in_step(system, state, controls, noise)(state, 0), alpha=size)
+        rate, kicked = _begin_step(system, state, size, controls, noise)
+        return kicked.add(rate(state, 0), alpha=size)
 
     return follow(moves, step, state, directions)
 
@@ -32,26 +33,26 @@ def advance_by_euler(
 def _step(
     system: System, state: State, size: float, controls: Stages, noise: Tensor | None
 ) -> State:
-    rate = _rate_in_step(system, state, controls, noise)
+    rate, kicked = _begin_step(system, state, size, controls, noise)
     first = rate(state, 0)
     second = rate(state.add(first, alpha=size / 2), 1)
-    third = rate(state.add(second, alpha=size / 2), 1)
-    fourth = rate(state.add(third, alpha=size), 2)
-    return state.add((first + fourth).add(second + third, alpha=2), alpha=size / 6)
+    # Half the weight comes before the kick and half after it: weak order 2 for additive noise.
+    third = rate(kicked.add(second, alpha=size / 2), 1)
+    fourth = rate(kicked.add(third, alpha=size), 2)
+    return kicked.add((first + fourth).add(second + third, alpha=2), alpha=size / 6)
 
 
-def _rate_in_step(
-    system: System, start: State, controls: Stages, noise: Tensor | None
-) -> Callable[[State, int], State]:
-    """du/dt with the noise, at the start (0), the middle (1) or the end (2) of one step."""
-    if isinstance(system, QuadraticSystem):
+def _begin_step(
+    system: System, start: State, size: float, controls: Stages, noise: Tensor | None
+) -> tuple[Callable[[State, int], State], State]:
+    """The rate at a step's start (0), middle (1) or end (2), and `start` after the noise's kick."""
+    if isinstance(system, QuadraticSystem):  # It has no kick: its noise is part of its rate.
         forcing, damping = (x.unbind(-2) for x in forcing_and_damping(controls, noise))
-        return lambda state, stage: system.tendency(state, forcing[stage], damping[stage])
+        return lambda state, stage: system.tendency(state, forcing[stage], damping[stage]), start
     by_stage = {name: x.unbind(-2) for name, x in controls.items()}
     stages = [{name: x[stage] for name, x in by_stage.items()} for stage in range(3)]
-    if noise is None:
-        return lambda state, stage: system.rate_under(state, stages[stage])
-    # The amplitude stays that of the start. One that followed the state would give Stratonovich's
-    # solution, and not Itô's.
-    push = noise * system.noise_under(start, stages[0]) if system.has_noise_function else noise
-    return lambda state, stage: system.rate_under(state, stages[stage]) + push
+    if noise is not None and system.has_noise_function:
+        # An amplitude that followed the state through the step would not give Itô's solution.
+        noise = noise * system.noise_under(start, stages[0])
+    kicked = start if noise is None else start.add(noise, alpha=size)
+    return lambda state, stage: system.rate_under(state, stages[stage]), kicked

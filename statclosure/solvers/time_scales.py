@@ -15,6 +15,7 @@ _MEMBERS, _STEPS, _ROUNDS, _RETRIES = 64, 2000, 3, 4
 _SMALL = 1e-2  # of the states' spread: a difference that float32 still resolves
 # A noise that depends on the state is followed to weak order 1 alone, so its step is shorter.
 _FINER_FOR_NOISE = 8
+_MOST_STEPS_IN_INTERVAL = 2**16
 
 
 @lru_cache(maxsize=1)  # The solver and the dataset each ask.
@@ -24,8 +25,8 @@ def estimate_time_scales(system: System) -> TimeScales:
         return system.time_scales
     generator = as_generator(0)
     states = system.random_states(_MEMBERS, generator)
-    for _ in range(_ROUNDS):
-        step = 0.25 / _fastest_rate(system, states)
+    for index in range(_ROUNDS):
+        step = 0.25 / _fastest_rate(system, states, is_start=not index)
         span = [0.0, _STEPS * step]
         for retry in range(_RETRIES + 1):
             try:
@@ -44,24 +45,45 @@ def estimate_time_scales(system: System) -> TimeScales:
     interval = _round_down(0.28 / (typical or fastest))
     steps = max(2, int(np.ceil(2 * interval * fastest)))
     steps *= _FINER_FOR_NOISE if system.has_noise_function else 1
+    while not (isinstance(system, QuadraticSystem) or _survives_start(system, interval / steps)):
+        steps *= 2
+        if steps > _MOST_STEPS_IN_INTERVAL:
+            raise _blow_up(system)
     return TimeScales(interval, interval / steps, 400 * interval)
 
 
-def _fastest_rate(system: System, states: Tensor) -> float:
+def _fastest_rate(system: System, states: Tensor, *, is_start: bool = False) -> float:
     """The largest eigenvalue of the linearised equations, in size, at a typical state."""
     # A central difference of any size is exact for quadratic equations, and for no others.
-    reach = 1.0 if isinstance(system, QuadraticSystem) else _small_reach(states)
-    direction, growth = states.roll(1, 0) + 1, []
-    for _ in range(20):
-        nudge = reach * direction / direction.norm(dim=-1, keepdim=True).clamp_min(1e-300)
-        direction = (system(0.0, states + nudge) - system(0.0, states - nudge)) / (2 * reach)
-        growth.append(direction.norm(dim=-1).log())
-    rate = float(torch.stack(growth[10:]).mean(dim=0).exp().nanquantile(0.9))
+    reaches = [1.0] if isinstance(system, QuadraticSystem) else [_small_reach(states)]
+    if is_start and reaches != [1.0]:  # A rate that saturates may be flat at all of these states.
+        reaches.append(float(states.abs().mean()) or 1.0)
+    rate = float(np.fmax.reduce([_slope(system, states, reach) for reach in reaches]))
     if np.isnan(rate):
         raise _blow_up(system)
     if not rate > 0:
         raise InputError(f"{system.name} has no damping and no dynamics, so it has no equilibrium.")
     return rate
+
+
+def _slope(system: System, states: Tensor, reach: float) -> float:
+    """By power iteration, with differences over `reach` to either side."""
+    direction, growth = states.roll(1, 0) + 1, []
+    for _ in range(20):
+        nudge = reach * direction / direction.norm(dim=-1, keepdim=True).clamp_min(1e-300)
+        direction = (system(0.0, states + nudge) - system(0.0, states - nudge)) / (2 * reach)
+        growth.append(direction.norm(dim=-1).log())
+    return float(torch.stack(growth[10:]).mean(dim=0).exp().nanquantile(0.9))
+
+
+def _survives_start(system: System, step: float) -> bool:
+    """A rate may be far steeper where a spin-up begins than where it ends."""
+    states, with_margin = system.random_states(8 * _MEMBERS, as_generator(1)), 1.5 * step
+    try:
+        integrate(system, states, [0.0, 50 * with_margin], with_margin)
+    except DivergenceError:
+        return False
+    return True
 
 
 def _small_reach(states: Tensor) -> float:
@@ -72,7 +94,7 @@ def _blow_up(system: System) -> InputError:
     advice = (
         "Check the signs of A and B."
         if isinstance(system, QuadraticSystem)
-        else "Check the signs in its rate. If that is not defined at standard normal states, give "
+        else "Check the signs in its rate. If that is not defined for all states within ±2, give "
         "a subclass its own random_states."
     )
     return InputError(

@@ -2,6 +2,7 @@
 
 from statclosure.systems.conceptual_climate import ConceptualClimate
 from statclosure.systems.double_gyre import DoubleGyre
+from statclosure.systems.double_well import DoubleWell
 from statclosure.systems.kuramoto_sivashinsky import KuramotoSivashinsky
 from statclosure.systems.lorenz63 import Lorenz63
 from statclosure.systems.lorenz80 import Lorenz80
@@ -13,10 +14,12 @@ from statclosure.systems.rayleigh_benard import RayleighBenard
 from statclosure.systems.schedule import Schedule
 from statclosure.systems.system import System
 from statclosure.systems.triad import Triad
+from statclosure.systems.two_scale_lorenz96 import TwoScaleLorenz96
 
 __all__ = [
     "ConceptualClimate",
     "DoubleGyre",
+    "DoubleWell",
     "KuramotoSivashinsky",
     "Lorenz63",
     "Lorenz80",
@@ -28,4 +31,5 @@ __all__ = [
     "Schedule",
     "System",
     "Triad",
+    "TwoScaleLorenz96",
 ]

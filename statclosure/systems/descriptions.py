@@ -9,8 +9,9 @@ from statclosure.checks import require_choice
 from statclosure.errors import InputError
 from statclosure.systems.double_gyre import DoubleGyre
 from statclosure.systems.kuramoto_sivashinsky import KuramotoSivashinsky
-from statclosure.systems.quadratic import QuadraticSystem
+from statclosure.systems.quadratic import QuadraticSystem, not_quadratic, require_quadratic
 from statclosure.systems.schedule import as_tensor
+from statclosure.systems.system import System
 from statclosure.systems.terms import Terms
 
 # A file only picks from this table. It never names something to import or call.
@@ -22,6 +23,10 @@ _RECIPES: dict[str, Callable[..., QuadraticSystem]] = {
 
 def from_description(description: dict[str, Any]) -> QuadraticSystem:
     """The system whose `describe` gave this."""
+    if isinstance(description, System):
+        require_quadratic(description, "This closure")
+    if "code" in description:  # Any other system is described by a digest of its code.
+        raise not_quadratic(description["name"], "This closure")
     if "recipe" in description:
         require_choice(description["recipe"], _RECIPES, "system")
         system = _RECIPES[description["recipe"]](*description["arguments"])

@@ -1,4 +1,4 @@
-"""Noise in proportion to the distance from a state, for any system."""
+"""Noise in proportion to the distance from a state, for any quadratic system."""
 
 from functools import cached_property
 from typing import Any
@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from statclosure.checks import as_positive, require_choice
+from statclosure.errors import InputError
 from statclosure.systems.program import Program
 from statclosure.systems.quadratic import QuadraticSystem, State
 from statclosure.systems.schedule import as_tensor
@@ -34,6 +35,11 @@ class MultiplicativeNoise(QuadraticSystem):
         gain: Any = 1.0,
         calculus: str = "stratonovich",
     ) -> None:
+        if not isinstance(system, QuadraticSystem):
+            raise InputError(
+                "MultiplicativeNoise needs a QuadraticSystem. Any other System takes a function of "
+                "the state as its own noise."
+            )
         require_choice(calculus, CALCULI, "calculus")
         forcing, damping = (pad(x.expand(system.size), (0, 1)) for x in system.drivers())
         own = system.noise_matrix.cpu() if system.stochastic else torch.zeros(system.size, 0)

@@ -12,10 +12,10 @@ from torch import Tensor, nn
 from statclosure.errors import InputError
 from statclosure.systems.program import Program
 from statclosure.systems.schedule import as_tensor
-from statclosure.systems.system import Control, State, System, TimeScales
+from statclosure.systems.system import Control as Control
+from statclosure.systems.system import State, System
+from statclosure.systems.system import TimeScales as TimeScales
 from statclosure.systems.terms import Terms, as_terms
-
-__all__ = ["Control", "QuadraticSystem", "State", "TimeScales", "require_quadratic"]
 
 
 class QuadraticSystem(System):
@@ -140,10 +140,17 @@ class QuadraticSystem(System):
         controls = self.controls_at(time)
         return controls["forcing"], controls["damping"]
 
-    def _typical_state(self) -> Float[Tensor, " site"]:
-        # A polynomial shows all its terms at such a state, wherever the spin-up begins.
+    def random_states(
+        self, count: int, generator: torch.Generator, dtype: torch.dtype = torch.float64
+    ) -> State:
+        """Where a spin-up begins: standard normal states, unless a subclass knows better."""
+        return torch.randn(count, self.size, dtype=dtype, generator=generator)
+
+    def _trials(self) -> list[tuple[State, dict[str, Tensor]]]:
+        # One such state shows all the terms of a polynomial, wherever the spin-up begins.
         generator = torch.Generator().manual_seed(0)
-        return torch.randn(self.size, dtype=torch.float64, generator=generator)
+        state = torch.randn(self.size, dtype=torch.float64, generator=generator)
+        return [(state, self.controls_at())]
 
     def describe(self) -> dict[str, Any]:
         """A steady system as plain values, from which `from_description` rebuilds it."""
@@ -165,8 +172,17 @@ def require_quadratic(system: object, user: str) -> QuadraticSystem:
     """`system`, if it has the terms that `user` works on."""
     if isinstance(system, QuadraticSystem):
         return system
-    name = system.name if isinstance(system, System) else type(system).__name__
-    raise InputError(
+    raise not_quadratic(system.name if isinstance(system, System) else type(system).__name__, user)
+
+
+def require_quadratic_data(data: object, user: str) -> None:
+    """The same for the system of some data. Data that have none are for `user` to judge."""
+    if hasattr(data, "system"):
+        require_quadratic(data.system, user)
+
+
+def not_quadratic(name: str, user: str) -> InputError:
+    return InputError(
         f"{user} needs a QuadraticSystem, and {name} is not one. For any other equations, fit a "
         "ResponseEmulator to ResponseRuns.simulate(system, ...)."
     )

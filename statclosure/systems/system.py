@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from statclosure.checks import as_count
 from statclosure.errors import InputError
+from statclosure.systems.fingerprint import fingerprint
 from statclosure.systems.schedule import ControlValue, Schedule, as_schedule, as_tensor
 from statclosure.systems.user_function import Caller, Function, unknown_control
 
@@ -181,14 +182,14 @@ class System(nn.Module):
         """Those for a user who gives none and should not wait for a pilot run."""
         return self.time_scales or TimeScales(interval=0.05, step=0.01, spin_up=20.0)
 
-    def varied(self, value: float) -> "System | None":
+    def varied(self, value: float) -> Self | None:
         """The same system at another value of its `control`, if it can make that."""
         return None
 
     def random_states(
         self, count: int, generator: torch.Generator, dtype: torch.dtype = torch.float64
     ) -> State:
-        """Where a spin-up begins: standard normal states, unless a subclass knows better.
+        """Where a spin-up begins: random states within ±2, unless a subclass knows better.
 
         Args:
             count: the number of states.
@@ -198,7 +199,8 @@ class System(nn.Module):
         Returns:
             States of shape (count, variable).
         """
-        return torch.randn(count, self.size, dtype=dtype, generator=generator)
+        # In a large ensemble, the tails of a normal would be too steep for a cubic's usual step.
+        return torch.randn(count, self.size, dtype=dtype, generator=generator).fmod(2)
 
     def rate_under(self, state: State, controls: Mapping[str, Tensor]) -> State:
         """du/dt without the noise, for given values of the controls."""
@@ -227,7 +229,14 @@ class System(nn.Module):
         return self.rate_under(state, {k: x.to(state) for k, x in self.controls_at(time).items()})
 
     def residual(self, state: State) -> State:
-        """M du/dt. A system whose du/dt takes a solve has a `mass` M that keeps this sparse."""
+        """M du/dt. A system whose du/dt takes a solve has a `mass` M that keeps this sparse.
+
+        Args:
+            state: states of shape (..., variable).
+
+        Returns:
+            Their residuals at time 0, which vanish at a steady state.
+        """
         return self(0.0, state)
 
     @property
@@ -235,7 +244,14 @@ class System(nn.Module):
         return scipy.sparse.eye_array(self.size, format="csc")
 
     def jacobian(self, state: Float[Tensor, " site"]) -> scipy.sparse.csc_array:
-        """That of the `residual`."""
+        """The derivative of the `residual`.
+
+        Args:
+            state: one state.
+
+        Returns:
+            A sparse (site, site) matrix.
+        """
         slopes = torch.autograd.functional.jacobian(self.residual, state, vectorize=True)
         return scipy.sparse.csc_array(slopes.numpy())
 
@@ -252,21 +268,33 @@ class System(nn.Module):
         """Whether the equations stay the same when the sites are shifted round a ring."""
         if self.variables or self.size < 4:  # A few symmetric variables are no ring.
             return False
-        state = self._typical_state()
-        if not torch.allclose(self(0.0, state.roll(1)), self(0.0, state).roll(1)):
+        pairs = (
+            (self._parts(state.roll(1), controls), self._parts(state, controls).roll(1, -1))
+            for state, controls in self._trials()
+        )
+        if not all(torch.allclose(*pair) for pair in pairs):
             return False
-        if self.has_noise_function:
-            shifted, plain = (
-                self.noise_under(x, self.controls_at()) for x in (state.roll(1), state)
-            )
-            return torch.allclose(shifted, plain.roll(1))
-        if not self.stochastic:
+        if callable(self.noise):
             return True
         covariance = self.noise_matrix @ self.noise_matrix.T
         return torch.allclose(covariance, covariance.roll((1, 1), (0, 1)))
 
-    def _typical_state(self) -> Float[Tensor, " site"]:
-        return self.random_states(1, torch.Generator().manual_seed(0))[0]
+    def _trials(self) -> list[tuple[State, dict[str, Tensor]]]:
+        """Seeded states, under controls that move off their values: a zero would hide a term."""
+        generator, controls = torch.Generator().manual_seed(0), self.controls_at()
+        trials = []
+        for state in self.random_states(3, generator):
+            trials.append((state, controls))
+            controls = {
+                name: x + (1 + x.abs().max()) * float(torch.rand((), generator=generator)) / 10
+                for name, x in controls.items()
+            }
+        return trials
+
+    def _parts(self, state: State, controls: Mapping[str, Tensor]) -> Tensor:
+        """The rate and, if it is a function, the noise."""
+        noise = [self.noise_under(state, controls)] if self.has_noise_function else []
+        return torch.stack([self.rate_under(state, controls), *noise])
 
     def steady_controls(self) -> dict[str, Tensor]:
         """The controls of a system that has an equilibrium. Any other is refused."""
@@ -281,15 +309,10 @@ class System(nn.Module):
     @torch.no_grad()
     def describe(self) -> dict[str, Any]:
         """A steady system as plain values that tell it from any other. They cannot rebuild it."""
-        from statclosure.systems.fingerprint import fingerprint
-
         controls = self.steady_controls()
-        states = self.random_states(3, torch.Generator().manual_seed(0))
-        # Values show a change in code that the fingerprint cannot read, such as a library's.
-        values = [self.rate_under(states, controls)]
-        if self.has_noise_function:
-            values.append(self.noise_under(states, controls))
-        functions = [self.rate, self.noise if self.has_noise_function else None]
+        # Values show a change that the code does not, such as one in a library or a file.
+        values = [self._parts(*trial) for trial in self._trials()]
+        code = type(self), self.rate, self.noise if self.has_noise_function else None
         return {
             "name": self.name,
             "size": self.size,
@@ -297,5 +320,13 @@ class System(nn.Module):
             "controls": {name: x.tolist() for name, x in controls.items()},
             "noise": None if callable(self.noise) else self.noise.tolist(),
             "method": self.method,
-            "code": fingerprint(*functions, [x.tolist() for x in values]),
+            "code": fingerprint(code, values, list(self.parameters())),
         }
+
+
+def require_system(system: object) -> System:
+    if not isinstance(system, System):
+        raise InputError(
+            f"system must be a QuadraticSystem or another System, not {type(system).__name__}."
+        )
+    return system

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -38,7 +40,33 @@ def test_statistics_come_with_their_sampling_error(run):
         ("forcing=[8,9]", "need statistics=true"),
         ("step=1 interval=1", "diverged"),
         ("input=absent.csv", "absent.csv: no such file"),
+        ("system=double_well forcing=1", "DoubleWell has no control 'forcing'"),
+        ("controls=1", "Write controls={NAME:VALUE}"),
     ],
 )
 def test_refusals(refusal, words, cause):
     assert cause in refusal("simulate", *words.split())
+
+
+def test_a_system_from_a_file_follows_named_controls(run):
+    Path("pond.py").write_text(
+        "from statclosure.systems import System\n"
+        "def make(noise):\n"
+        "    return System(lambda u, c: c['F'] - u, noise=noise,"
+        " variables=['x'], controls={'F': 0})"
+    )
+    Path("pond.yaml").write_text("_target_: pond.make\nnoise: 0.001")
+    Path("step.csv").write_text("time,F\n0,2\n1,2\n")
+    xr.Dataset({"F": ("time", [2, 2])}, {"time": [0, 1]}).to_netcdf("step.nc")
+    for index, word in enumerate(["controls={F:2}", "input=step.csv", "input=step.nc"]):
+        run("simulate", "system=pond.yaml", word, "duration=1", f"out={index}.csv")
+        end = pd.read_csv(f"{index}.csv")["x"].iloc[-1]
+        assert end == pytest.approx(2 * (1 - np.exp(-1)), abs=0.01)
+
+
+def test_statistics_of_any_system_hold_its_controls(run):
+    words = ("system=double_well", "statistics=true", "members=256", "controls={tilt:[-0.3,0.3]}")
+    run("simulate", *words, "out=truth.csv")
+    ends = pd.read_csv("truth.csv").query("time == 50")
+    assert ends["tilt"].tolist() == [-0.3, 0.3]
+    assert (ends["mean"] * np.sign(ends["tilt"]) > 0.8).all()

@@ -1,7 +1,8 @@
+import pytest
 import torch
 
 from statclosure import integrate
-from statclosure.systems import ConceptualClimate, LotkaVolterra
+from statclosure.systems import ConceptualClimate, LotkaVolterra, TwoScaleLorenz96
 
 
 def test_the_conceptual_models_products_conserve_energy():
@@ -20,3 +21,26 @@ def test_compiled_euler_steps_are_eulers():
     for _ in range(10):
         state = state + 0.1 * system(0.0, state)
     torch.testing.assert_close(ours, state)
+
+
+def test_two_scale_lorenz96_follows_its_equations():
+    system = TwoScaleLorenz96(forcing=18)
+    state = system.random_states(1, torch.Generator().manual_seed(0))[0]
+    x, y = state[:8], state[8:]
+    slow = [
+        x[k - 1] * (x[(k + 1) % 8] - x[k - 2]) - x[k] + 18 - y[32 * k : 32 * k + 32].sum()
+        for k in range(8)
+    ]
+    fast = [
+        100 * y[(j + 1) % 256] * (y[j - 1] - y[(j + 2) % 256]) - 10 * y[j] + x[j // 32]
+        for j in range(256)
+    ]
+    torch.testing.assert_close(system(0.0, state), torch.stack(slow + fast))
+
+
+def test_two_scale_lorenz96_has_its_known_climate():
+    system = TwoScaleLorenz96()
+    start = system.random_states(64, torch.Generator().manual_seed(0), torch.float32)
+    slow = integrate(system, start, [0, *range(10, 60)])[:, 1:, :8]
+    assert float(slow.mean()) == pytest.approx(3.77, abs=0.05)
+    assert float(slow.var()) == pytest.approx(25.7, abs=0.4)

@@ -13,12 +13,13 @@ from statclosure.checks import as_count
 from statclosure.errors import InputError
 from statclosure.systems import KuramotoSivashinsky
 from statclosure.systems.program import Program, Rows
-from statclosure.systems.quadratic import QuadraticSystem, State
+from statclosure.systems.quadratic import State
 from statclosure.systems.spectral import Modal, SpectralSystem
+from statclosure.systems.system import System
 from statclosure.systems.terms import Terms
 
 
-def has_fourier_modes(system: QuadraticSystem) -> TypeGuard[KuramotoSivashinsky]:
+def has_fourier_modes(system: System) -> TypeGuard[KuramotoSivashinsky]:
     """Whether rest is a steady state, with the Fourier modes as its eigenmodes."""
     return isinstance(system, KuramotoSivashinsky) and not any(x.any() for x in system.drivers())
 

@@ -27,6 +27,7 @@ from statclosure.data.trajectory_data import TrajectoryData
 from statclosure.errors import DivergenceError, InputError
 from statclosure.solvers.fixed_step import METHODS
 from statclosure.solvers.integration import integrate
+from statclosure.systems.quadratic import require_quadratic_data
 
 
 class ManifoldClosure(FreeRunningClosure):
@@ -113,6 +114,7 @@ class ManifoldClosure(FreeRunningClosure):
         longest: float | None = None,
         **options: Any,
     ) -> Self:
+        require_quadratic_data(data, cls.__name__)
         if not isinstance(data, TrajectoryData):
             raise InputError("A manifold closure is fitted on trajectories: use TrajectoryData.")
         if resolved is None and has_fourier_modes(data.system):

@@ -30,6 +30,7 @@ from statclosure.errors import ExtrapolationWarning, InputError
 from statclosure.solvers.integration import integrate
 from statclosure.systems import QuadraticSystem
 from statclosure.systems.multiplicative import CALCULI, MultiplicativeNoise
+from statclosure.systems.quadratic import require_quadratic_data
 
 _KINDS = ("slow", "invariant", "galerkin", "on_the_fly", *TUNED)
 _REMEMBERED = 7  # the eigenmodes that get a memory when all modes are parameterized at once
@@ -116,6 +117,7 @@ class StochasticManifoldClosure(FreeRunningClosure):
 
     @classmethod
     def from_data(cls, data: OnsetData, *, step: float | None = None, **options: Any) -> Self:
+        require_quadratic_data(data, cls.__name__)
         if not isinstance(data, OnsetData):
             raise InputError("This closure is built about a steady state: use OnsetData.")
         options.setdefault("calculus", data.calculus)

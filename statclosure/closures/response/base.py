@@ -26,6 +26,7 @@ from statclosure.errors import InputError
 from statclosure.solvers.divergence import divergence
 from statclosure.systems import QuadraticSystem, Schedule
 from statclosure.systems.descriptions import from_description
+from statclosure.systems.quadratic import require_quadratic_data
 
 # A response of this many standard deviations has blown up, even if it is still finite.
 _RUNAWAY = 1e6
@@ -71,6 +72,7 @@ class ResponseModel(Closure):
         **options: Any,
     ) -> Self:
         """An untrained model for the system and the equilibrium of `data`."""
+        require_quadratic_data(data, cls.__name__)
         training, equilibrium = data.split("training"), data.equilibrium
         setting = {
             "system": data.system.describe(),

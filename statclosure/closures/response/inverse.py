@@ -46,7 +46,8 @@ def infer_forcing(
     coefficients = patterns.new_zeros(len(scenarios), len(knots), len(patterns)).requires_grad_()
 
     def forced() -> Any:
-        return replace(scenarios, forcing=Schedule(knots, own + unit * coefficients @ patterns))
+        forcing = Schedule(knots, own + unit * coefficients @ patterns)
+        return replace(scenarios, controls=scenarios.controls | {"forcing": forcing})
 
     model.require_resolved(forced())
     sample = Sampler(scenarios.start, time, model.step)

@@ -53,5 +53,5 @@ class TrainedResponse(ResponseModel):
 def scenarios_in(batch: dict[str, Tensor]) -> tuple[Scenarios, NDArray[np.float64]]:
     """The scenarios of a DataModule's batch, and its times."""
     time = batch["time"][0].cpu().numpy()
-    forcing, damping = (Schedule(time, batch[name]) for name in ("forcing", "damping"))
-    return Scenarios(forcing, damping, batch["mean_scale"], batch["variance_scale"], 0.0), time
+    controls = {name: Schedule(time, batch[name]) for name in ("forcing", "damping")}
+    return Scenarios(controls, batch["mean_scale"], batch["variance_scale"], 0.0), time

@@ -23,6 +23,7 @@ from statclosure.data.trajectories import as_run
 from statclosure.data.trajectory_data import TrajectoryData
 from statclosure.errors import InputError
 from statclosure.solvers.integration import integrate
+from statclosure.systems.quadratic import require_quadratic_data
 
 Names = Sequence[str | int] | None
 
@@ -115,6 +116,7 @@ class SlowFastClosure(FreeRunningClosure):
         memory: float | None = None,
         **options: Any,
     ) -> Self:
+        require_quadratic_data(data, cls.__name__)
         if not isinstance(data, TrajectoryData):
             raise InputError("A slow-fast closure is fitted on trajectories: use TrajectoryData.")
         memory = min(320 * data.interval, data.duration / 8) if memory is None else memory
