@@ -1,7 +1,7 @@
 """Checks of users' input that every layer shares."""
 
 import difflib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -63,6 +63,17 @@ def as_positive(value: Any, name: str) -> float:
     if number.ndim or number <= 0:
         raise InputError(f"{name} must be a positive number, not {value!r}.")
     return float(number)
+
+
+def as_named_numbers(value: Any, name: str) -> dict[str, float]:
+    """`value` as one number for each of one or more names."""
+    if not isinstance(value, Mapping) or not value:
+        raise InputError(f"{name} must give a number for each name, as {{'co2': 0.0}} does.")
+    numbers = {str(key): as_numbers(each, f"{name}['{key}']") for key, each in value.items()}
+    for key, number in numbers.items():
+        if number.ndim:
+            raise InputError(f"{name}['{key}'] must be one number, but has shape {number.shape}.")
+    return {key: float(number) for key, number in numbers.items()}
 
 
 def output_times(duration: float, interval: float) -> NDArray[np.float64]:
