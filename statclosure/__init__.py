@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from statclosure.closures.manifold.stochastic_model import StochasticManifoldClosure
     from statclosure.closures.memory import MemoryClosure
     from statclosure.closures.multilayer.model import MultilayerClosure
+    from statclosure.closures.response.emulator.model import ResponseEmulator
     from statclosure.closures.response.history import HistoryClosure
     from statclosure.closures.response.model import ResponseClosure
     from statclosure.closures.slow_fast.balance import BalanceManifold
@@ -27,11 +28,13 @@ if TYPE_CHECKING:
     from statclosure.data.record_data import SeriesData
     from statclosure.data.response_data import ResponseData
     from statclosure.data.response_files import ResponseFiles
+    from statclosure.data.runs.response_runs import ResponseRuns
     from statclosure.data.series.reading import read_series
     from statclosure.data.statistics import read_statistics
     from statclosure.data.trajectory_data import TrajectoryData
     from statclosure.report.assessment import evaluate
     from statclosure.solvers.integration import integrate
+    from statclosure.systems.simulator import Simulator
 
 __all__ = [
     "BalanceManifold",
@@ -48,8 +51,11 @@ __all__ = [
     "RandomDesign",
     "ResponseClosure",
     "ResponseData",
+    "ResponseEmulator",
     "ResponseFiles",
+    "ResponseRuns",
     "SeriesData",
+    "Simulator",
     "SlowFastClosure",
     "StatclosureError",
     "StochasticManifoldClosure",
@@ -80,8 +86,11 @@ _HOMES = {
     "RandomDesign": "data.designs",
     "ResponseClosure": "closures.response.model",
     "ResponseData": "data.response_data",
+    "ResponseEmulator": "closures.response.emulator.model",
     "ResponseFiles": "data.response_files",
+    "ResponseRuns": "data.runs.response_runs",
     "SeriesData": "data.record_data",
+    "Simulator": "systems.simulator",
     "SlowFastClosure": "closures.slow_fast.model",
     "StochasticManifoldClosure": "closures.manifold.stochastic_model",
     "TrajectoryData": "data.trajectory_data",

@@ -1,8 +1,10 @@
-"""The stationary density of one variable under multiplicative noise."""
+"""Densities of one noisy variable, from its Fokker-Planck equation."""
 
 from collections.abc import Callable
 
 import numpy as np
+import scipy.linalg
+import scipy.special
 from numpy.typing import NDArray
 from scipy.integrate import cumulative_trapezoid
 
@@ -40,3 +42,23 @@ def stationary_density(
     weight = np.exp(exponent - exponent.max())
     total = np.trapezoid(weight, logarithm) + weight[0] * variance / (2 * growth[0])
     return amplitude, weight / total / abs(amplitude)
+
+
+def driven_density(
+    drift: Callable[[Array, float], Array], noise: float, grid: Array, controls: Array, step: float
+) -> Array:
+    """The probability of each point of an even grid under dx = drift(x, c) dt + noise dW.
+
+    It starts stationary at c = 0, and c is `controls[k]` during step k. The fluxes between points
+    are Scharfetter and Gummel's, which keep the stationary density exact.
+    """
+    spacing, middles = grid[1] - grid[0], (grid[:-1] + grid[1:]) / 2
+    diffusion = noise**2 / 2
+    logarithm = np.r_[0, np.cumsum(drift(middles, 0.0)) * spacing / diffusion]
+    path = [scipy.special.softmax(logarithm)]
+    for control in controls:
+        peclet = drift(middles, control) * spacing / diffusion
+        up, down = (diffusion / spacing**2 / scipy.special.exprel(x) for x in (-peclet, peclet))
+        rates = np.diag(up, -1) + np.diag(down, 1)
+        path.append(scipy.linalg.expm(step * (rates - np.diag(rates.sum(axis=0)))) @ path[-1])
+    return np.array(path)

@@ -1,6 +1,7 @@
 """Errors of a prediction against the truth."""
 
 import numpy as np
+import scipy.special
 import torch
 from jaxtyping import Float
 from numpy.typing import ArrayLike
@@ -16,6 +17,15 @@ def response_error(predicted: ArrayLike, true: ArrayLike, equilibrium: ArrayLike
 def relative_rms_error(predicted: ArrayLike, true: ArrayLike, scale: ArrayLike) -> float:
     """The root mean square of (prediction - truth) / scale."""
     return float(np.sqrt(np.mean(np.square(np.subtract(predicted, true) / np.asarray(scale)))))
+
+
+def is_surely_less(errors: ArrayLike, others: ArrayLike, doubt: float = 0.01) -> bool:
+    """Whether squared errors are below the `others`, case by case, by more than chance."""
+    gains = np.log(np.add(others, 1e-300)) - np.log(np.add(errors, 1e-300))
+    if len(gains) < 2 or not gains.mean() > 1e-9:
+        return False
+    margin = scipy.special.stdtrit(len(gains) - 1, 1 - doubt) / np.sqrt(len(gains))
+    return bool(gains.mean() > margin * gains.std(ddof=1))
 
 
 def defect(parameterized: Tensor, true: Tensor) -> Float[Tensor, ""]:

@@ -17,7 +17,8 @@ from statclosure.cli.usage import groups
 from statclosure.errors import InputError, StatclosureError
 
 PACKAGE = "statclosure.conf"
-_PATH_KEYS = ("out", "input", "checkpoint", "reference", "data.path", "data.cache")
+_PATH_KEYS: tuple[str, ...] = ("out", "input", "checkpoint", "reference", "table")
+_PATH_KEYS += ("data.path", "data.table", "data.cache")
 
 
 def quote_path(word: str) -> str:

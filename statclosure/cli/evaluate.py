@@ -27,6 +27,7 @@ def run(settings: DictConfig) -> None:
         members=settings.members,
         lead=settings.lead,
         seed=settings.seed,
+        table=settings.table,
     )
     metrics, report = assess(
         load(settings.checkpoint, settings.device), settings.reference, occasion

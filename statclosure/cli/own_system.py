@@ -39,6 +39,8 @@ def with_own_system(command: str, words: list[str]) -> list[str]:
         return spelled
     if model == "multilayer" and "system" not in given and "experiment" not in given:
         return ["experiment=series", *spelled]
+    if given.get("model") == "emulator" and "experiment" not in given:
+        return [f"experiment={'runs' if given.get('data') == 'runs' else 'simulator'}", *spelled]
     if "experiment" not in given and (model or system != "lorenz96"):
         spelled.insert(0, f"experiment={model or 'response'}")
     if model and "data" not in given and given.get("experiment") not in ("series", "enso"):

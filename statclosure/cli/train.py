@@ -17,6 +17,7 @@ from statclosure.closures.memory import MemoryClosure
 from statclosure.closures.training import RESUME_FILE, fit, make_trainer
 from statclosure.data.netcdf import write_netcdf
 from statclosure.data.record_data import SeriesData
+from statclosure.data.runs.response_runs import ResponseRuns
 from statclosure.errors import InputError
 from statclosure.files import write_text
 from statclosure.report.assessment import assess
@@ -84,7 +85,10 @@ def train(model: Any, data: Any, settings: DictConfig, folder: Path, tracker: Tr
         model = MemoryClosure.fitted(model, data.validation, **config.as_plain(settings.memory))
     model.save(folder / "model.ckpt")
     judged, data, source = _rehearsed(model, data, settings)
-    held_out = data.split("test").drop_vars("fluctuation", errors="ignore")
+    if isinstance(data, ResponseRuns) and not data.test:
+        held_out, source = data.split("training"), "that it was trained on"
+    else:
+        held_out = data.split("test").drop_vars("fluctuation", errors="ignore")
     write_netcdf(held_out, folder / "held_out.nc")
     occasion = Occasion(
         f"{settings.name}: a closure of {model.subject}",

@@ -11,6 +11,8 @@ COMMANDS = {
             "train out=runs/demo",
             "train model.hidden=64 trainer.max_epochs=200 logger.mode=online",
             "train experiment=l96_published data.path=published/",
+            "train experiment=runs data.path=runs_folder/ data.test=[ssp245]",
+            "train experiment=simulator data.path=my_model.py",
             "train experiment=series data.path=indices.csv",
             "train system=my_system.yaml",
             "train -m seed=1,2,3 out=runs/seeds",
@@ -22,6 +24,7 @@ COMMANDS = {
         (
             "predict forcing=8.5 out=step.csv",
             "predict checkpoint=runs/demo/model.ckpt input=forcing.csv out=response.nc",
+            "predict checkpoint=runs/cmip6 input=controls.csv quantiles=[0.05,0.95] out=tas.csv",
             "predict checkpoint=runs/series input=indices.csv lead=12 out=forecast.csv",
         ),
     ),

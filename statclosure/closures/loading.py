@@ -12,6 +12,7 @@ from statclosure.closures.manifold.stochastic_model import StochasticManifoldClo
 from statclosure.closures.memory import MemoryClosure
 from statclosure.closures.multilayer.model import MultilayerClosure
 from statclosure.closures.response.base import ResponseModel
+from statclosure.closures.response.emulator.model import ResponseEmulator
 from statclosure.closures.response.history import HistoryClosure
 from statclosure.closures.response.model import ResponseClosure
 from statclosure.closures.slow_fast.model import SlowFastClosure
@@ -25,6 +26,7 @@ _FAMILIES: dict[str, type[Closure]] = {
     for each in (
         ResponseClosure,
         HistoryClosure,
+        ResponseEmulator,
         ManifoldClosure,
         MultilayerClosure,
         MemoryClosure,

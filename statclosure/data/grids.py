@@ -69,10 +69,14 @@ class Grid:
             raise InputError(f"{values.name} lacks values in cells that have them in training.")
         return torch.from_numpy(flat.astype(np.float64))
 
+    def filled(self, cells: Float[Tensor, "*batch cell"]) -> Tensor:
+        """The whole grid, with NaN where it has no cell."""
+        flat = cells.new_full((*cells.shape[:-1], self.is_valid.numel()), torch.nan)
+        flat[..., self.is_valid.flatten()] = cells
+        return flat.reshape((*cells.shape[:-1], *self.is_valid.shape))
+
     def field(self, cells: Float[Tensor, "*batch cell"], dims: tuple[str, ...]) -> xr.DataArray:
-        flat = cells.new_full((*cells.shape[:-1], self.is_valid.numel()), torch.nan, device="cpu")
-        flat[..., self.is_valid.flatten()] = cells.cpu()
-        values = flat.reshape(*cells.shape[:-1], *self.is_valid.shape).numpy()
+        values = self.filled(cells.cpu()).numpy()
         return xr.DataArray(
             values, {k: tuple(x) for k, x in self.coordinates.items()}, (*dims, *self.dims)
         )

@@ -76,8 +76,13 @@ class Perturbations:
             self.patterns = leading * forcing.mean() * (system.size / _FORCED_EOFS) ** 0.5
 
     def random(self, random: Generator) -> tuple[Array, Array]:
-        forcing = np.stack([self._signal(random) for _ in self.patterns], axis=1) @ self.patterns
-        damping = self.damping * self._signal(random)[:, None] * (random.random() < 1 / 3)
+        forcing = (
+            np.stack([random_signal(self.phase, random) for _ in self.patterns], axis=1)
+            @ self.patterns
+        )
+        damping = (
+            self.damping * random_signal(self.phase, random)[:, None] * (random.random() < 1 / 3)
+        )
         if count := len(self.angles):
             forcing = forcing * random.random() + self._waves(
                 self.patterns.item() * (random.random(count) < 0.65), random
@@ -91,13 +96,8 @@ class Perturbations:
         sizes = random.choice([-1, 1], len(self.patterns)) * random.uniform(
             0.25, 0.65, len(self.patterns)
         )
-        phase, onset, cycles = self.phase[:, None], random.uniform(0.1, 0.3), random.uniform(1, 5)
-        shapes = {
-            "ramp": np.clip(phase / (2.5 * onset), 0, 1),
-            "oscillation": np.sin(2 * np.pi * cycles * phase),
-            "pulse": (onset < phase) & (phase < 2 * onset),
-        }
-        shape, is_damped = shapes.get(kind, np.ones_like(phase)), kind == "damping"
+        phase, is_damped = self.phase[:, None], kind == "damping"
+        shape, cycles = plain_signal(kind, phase, random)
         if not len(self.angles):
             is_forced = kind not in ("damping", "perturbed start")
             return (
@@ -114,21 +114,16 @@ class Perturbations:
         forcing = shape * (sizes @ self.patterns / 2 + amplitudes @ np.sin(angles))
         return "forcing and damping" if is_damped else kind, forcing, is_damped * shape * damping
 
-    def _signal(self, random: Generator) -> Array:
-        """An offset, three sinusoids and a jump, in random shares, within ±1."""
-        waves = np.sin(2 * np.pi * (self._cycles(random, 3) * self.phase + random.random((3, 1))))
-        parts = np.vstack([np.ones_like(self.phase), waves, self.phase > random.random()])
-        signal = (random.choice([-1, 1], 5) * random.dirichlet([0.8, 0.4, 0.4, 0.4, 0.4])) @ parts
-        return random.uniform(0.3, 1.0) * signal / np.abs(signal).max()
-
     def _waves(self, largest: Array, random: Generator) -> Array:
         """A sum of waves, each steady or changing in size, and standing or travelling."""
         field = np.zeros((len(self.phase), self.angles.shape[1]))
         for angle, amplitude in zip(self.angles, largest, strict=True):
             size = (
-                self._signal(random)[:, None] if random.random() < 1 / 2 else random.random() ** 0.5
+                random_signal(self.phase, random)[:, None]
+                if random.random() < 1 / 2
+                else random.random() ** 0.5
             )
-            speed = self._cycles(random, 1) * random.choice([-1, 0, 1], p=[0.25, 0.5, 0.25])
+            speed = _cycles(random, 1) * random.choice([-1, 0, 1], p=[0.25, 0.5, 0.25])
             field += (
                 amplitude
                 * size
@@ -136,6 +131,25 @@ class Perturbations:
             )
         return field
 
-    @staticmethod
-    def _cycles(random: Generator, count: int) -> Array:
-        return np.exp(random.uniform(np.log(_FEWEST_CYCLES), np.log(_MOST_CYCLES), (count, 1)))
+
+def random_signal(phase: Array, random: Generator) -> Array:
+    """An offset, three sinusoids and a jump, in random shares, within ±1. A run is phase 0 to 1."""
+    waves = np.sin(2 * np.pi * (_cycles(random, 3) * phase + random.random((3, 1))))
+    parts = np.vstack([np.ones_like(phase), waves, phase > random.random()])
+    signal = (random.choice([-1, 1], 5) * random.dirichlet([0.8, 0.4, 0.4, 0.4, 0.4])) @ parts
+    return random.uniform(0.3, 1.0) * signal / np.abs(signal).max()
+
+
+def plain_signal(kind: str, phase: Array, random: Generator) -> tuple[Array, float]:
+    """A ramp, an oscillation, a pulse or else a step, of size 1; and the oscillation's cycles."""
+    onset, cycles = random.uniform(0.1, 0.3), random.uniform(1, 5)
+    shapes = {
+        "ramp": np.clip(phase / (2.5 * onset), 0, 1),
+        "oscillation": np.sin(2 * np.pi * cycles * phase),
+        "pulse": (onset < phase) & (phase < 2 * onset),
+    }
+    return shapes.get(kind, np.ones_like(phase)), cycles
+
+
+def _cycles(random: Generator, count: int) -> Array:
+    return np.exp(random.uniform(np.log(_FEWEST_CYCLES), np.log(_MOST_CYCLES), (count, 1)))

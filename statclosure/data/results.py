@@ -25,6 +25,15 @@ def write_result(result: xr.Dataset, path: Path) -> None:
     if path.suffix.lower() == ".nc":
         write_netcdf(result, path)
         return
+    if "quantile" in result.dims:  # A column for each level.
+        spread = {k: x for k, x in result.data_vars.items() if "quantile" in x.dims}
+        result = result.drop_dims("quantile").assign(
+            {
+                f"{name}_{level:g}": values.sel(quantile=level, drop=True)
+                for name, values in spread.items()
+                for level in values["quantile"].values
+            }
+        )
     with replacing(path) as partial:
         table = as_table(result) if set(result.dims) <= {*_ROWS, "eof"} else _long_table(result)
         table.to_csv(partial, index=False, float_format="%.12g")
@@ -60,7 +69,10 @@ def _long_table(result: xr.Dataset) -> pd.DataFrame:
     if "variable" in result.dims:
         result = result.drop_dims("variable").assign(result["state"].to_dataset("variable"))
     require_memory(64 * prod(result.sizes.values()) * len(result.variables), "A table of this size")
-    order = sorted(result.dims, key=lambda dim: (dim != "member", dim not in ("lead", "time")))
+    order = sorted(
+        result.dims,
+        key=lambda dim: (dim != "scenario", dim != "member", dim not in ("lead", "time")),
+    )
     names = list(result.data_vars)
     table = result.to_dataframe(order).dropna(how="all", subset=names).reset_index()
     table = table[[*table.columns.drop(names), *names]]

@@ -15,12 +15,14 @@ from statclosure.closures.manifold.stochastic_model import StochasticManifoldClo
 from statclosure.closures.memory import MemoryClosure
 from statclosure.closures.multilayer.model import MultilayerClosure
 from statclosure.closures.response.base import ResponseModel
+from statclosure.closures.response.emulator.model import ResponseEmulator
 from statclosure.closures.slow_fast.model import SlowFastClosure
 from statclosure.data.series.reading import read_series
 from statclosure.data.statistics import read_statistics
 from statclosure.data.trajectories import read_runs
 from statclosure.errors import InputError
 from statclosure.files import PathLike
+from statclosure.report.emulator import assess_emulator
 from statclosure.report.manifold import assess_manifold
 from statclosure.report.memory import assess_memory
 from statclosure.report.multilayer import assess_multilayer
@@ -31,12 +33,13 @@ from statclosure.report.stochastic_manifold import assess_stochastic_manifold
 
 
 class _Family(NamedTuple):
-    read: Callable[[PathLike], xr.Dataset]
+    read: Callable[[PathLike], Any]
     assess: Callable[[Any, xr.Dataset, Occasion], Assessment]
 
 
 _FAMILIES: dict[type[Closure], _Family] = {
     ResponseModel: _Family(read_statistics, assess_response),
+    ResponseEmulator: _Family(Path, assess_emulator),  # Only the model knows what is a control.
     ManifoldClosure: _Family(read_runs, assess_manifold),
     StochasticManifoldClosure: _Family(read_runs, assess_stochastic_manifold),
     MemoryClosure: _Family(read_runs, assess_memory),
@@ -55,16 +58,19 @@ def evaluate(
     members: int | None = None,
     lead: int = 12,
     seed: int = 0,
+    table: PathLike | pd.DataFrame | None = None,
 ) -> dict[str, Any]:
     """The errors of `model`, as they stand in metrics.json.
 
     Args:
         reference: a Dataset or a file: response statistics for a response closure, series for a
-            multilayer model, and true runs for the others.
+            multilayer model, and true runs for the others. An emulator takes `ResponseRuns`, their
+            `split`, or scenarios in any form that they do.
         report: the HTML file to write, if any.
         history: what `fit` returned, for the report's learning curves.
         baselines: whether to score the simpler methods too.
         lead: the steps that a multilayer model's hindcasts look ahead.
+        table: the controls of an emulator's scenarios, if these do not hold them.
     """
     occasion = Occasion(
         "A closure against its reference",
@@ -73,6 +79,7 @@ def evaluate(
         members=members,
         lead=lead,
         seed=seed,
+        table=table,
     )
     metrics, page = assess(model, reference, occasion)
     if report:

@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.collections import QuadMesh
 from matplotlib.figure import Figure
 
 from statclosure.report.page import Picture
@@ -14,6 +16,7 @@ BAND: dict[str, Any] = {"color": "#9fb0c3", "alpha": 0.6, "linewidth": 0}
 CLOSURE: dict[str, Any] = {"color": "#e4572e", "linewidth": 1.7, "linestyle": (0, (3, 1.6))}
 DRIVER: dict[str, Any] = {"color": "#2a6fb0"}
 GUIDE: dict[str, Any] = {"color": "#8a97a6", "linewidth": 0.8, "linestyle": ":"}
+BASELINE_COLOURS = ("#8a97a6", "#2a6fb0", "#2e9e6b", "#c9a7e0")
 
 
 def panels(rows: int, columns: int, *, height: float, **sharing: Any) -> tuple[Figure, np.ndarray]:
@@ -26,15 +29,34 @@ def panels(rows: int, columns: int, *, height: float, **sharing: Any) -> tuple[F
     return figure, grid
 
 
-def legend(figure: Figure, axes: Axes) -> None:
+def legend(figure: Figure, axes: Axes, columns: int = 6) -> None:
     handles, labels = axes.get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside lower center", ncols=6, frameon=False, fontsize=9)
+    figure.legend(
+        handles, labels, loc="outside lower center", ncols=columns, frameon=False, fontsize=9
+    )
 
 
 def plain(text: object) -> str:
     """A user's label, short enough for a panel and never read as mathematics."""
     text = str(text)
     return (text if len(text) <= 28 else f"{text[:27]}…").replace("$", r"\$")
+
+
+def draw_map(axes: Axes, field: xr.DataArray, limit: float) -> QuadMesh:
+    """A change over two dimensions, with longitude across and missing cells in grey."""
+    field = field.T if str(field.dims[0]).lower().startswith(("lon", "x")) else field
+    across = [_axis(field[dim].values) for dim in field.dims[::-1]]
+    axes.set(facecolor="#c9ced4")
+    return axes.pcolormesh(*across, field.values, cmap="RdBu_r", vmin=-limit, vmax=limit)
+
+
+def _axis(values: np.ndarray) -> np.ndarray:
+    """Longitudes may wrap round, and labels may be no numbers."""
+    if values.dtype.kind in "fiu":
+        for each in (values, np.unwrap(values.astype(float), period=360)):
+            if abs(np.sign(np.diff(each)).sum()) == len(values) - 1:
+                return each
+    return np.arange(len(values))
 
 
 def learning_curves(history: pd.DataFrame, caption: str) -> Picture:

@@ -11,7 +11,17 @@ import xarray as xr
 from statclosure.closures.multilayer.hindcasts import METHODS
 from statclosure.closures.multilayer.model import MultilayerClosure
 from statclosure.data.reduction import Variable
-from statclosure.report.figures import BAND, CLOSURE, DRIVER, GUIDE, TRUTH, legend, panels, plain
+from statclosure.report.figures import (
+    BAND,
+    CLOSURE,
+    DRIVER,
+    GUIDE,
+    TRUTH,
+    draw_map,
+    legend,
+    panels,
+    plain,
+)
 from statclosure.report.page import Picture, Table
 from statclosure.solvers.integration import as_generator
 
@@ -110,22 +120,10 @@ def _maps(variable: Variable, start: str, truth: Any, components: Any) -> Pictur
     for row, (name, cells) in zip(grid, fields.items(), strict=True):
         for axes, step in zip(row, leads, strict=True):
             field = variable.grid.field(cells[step - 1], ()).squeeze()
-            field = field.T if str(field.dims[0]).lower().startswith(("lon", "x")) else field
-            across = [_axis(field[dim].values) for dim in field.dims[::-1]]
-            mesh = axes.pcolormesh(*across, field.values, cmap="RdBu_r", vmin=-limit, vmax=limit)
-            axes.set(facecolor="#c9ced4")
+            mesh = draw_map(axes, field, limit)
             axes.set_title(f"{name}, lead {step}", fontsize=10)
     figure.colorbar(mesh, ax=grid, label=plain(variable.attributes.get("units", "")))
     return Picture("Forecast maps", f"Anomalies of {variable.name}, from {start}.", figure)
-
-
-def _axis(values: np.ndarray) -> np.ndarray:
-    """Longitudes may wrap round, and labels may be no numbers."""
-    if values.dtype.kind in "fiu":
-        for each in (values, np.unwrap(values.astype(float), period=360)):
-            if abs(np.sign(np.diff(each)).sum()) == len(values) - 1:
-                return each
-    return np.arange(len(values))
 
 
 def _skill(scores: xr.Dataset, name: str) -> Picture:

@@ -62,6 +62,7 @@ class Occasion:
     members: int | None = None
     lead: int = 12
     seed: int = 0
+    table: Any = None  # of controls, for a reference that is a folder of runs
 
 
 # What goes into metrics.json, and the page.

@@ -1,6 +1,8 @@
 """Scoring a response closure for its report."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import xarray as xr
 
@@ -12,8 +14,7 @@ from statclosure.report.response import response_report
 
 
 def assess_response(model: ResponseModel, reference: xr.Dataset, occasion: Occasion) -> Assessment:
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", ExtrapolationWarning)
+    with noting_extrapolation() as notes:
         comparison = compare(
             model,
             reference,
@@ -21,8 +22,6 @@ def assess_response(model: ResponseModel, reference: xr.Dataset, occasion: Occas
             members=occasion.members,
             seed=occasion.seed,
         )
-    for each in caught:
-        warnings.warn(each.message, stacklevel=4)
     metrics, time = comparison.metrics(), reference["time"].values
     count = comparison.truth.sizes["scenario"]
     summary = (
@@ -31,11 +30,22 @@ def assess_response(model: ResponseModel, reference: xr.Dataset, occasion: Occas
     )
     if model.history_time:
         summary += " Before that, this model runs Monte Carlo, which is neither shown nor scored."
-    notes = tuple(str(each.message) for each in caught if each.category is ExtrapolationWarning)
     page = {
         "title": occasion.title,
         "summary": summary,
-        "notes": notes,
+        "notes": tuple(notes),
         "settings": occasion.settings,
     }
     return metrics, response_report(comparison, metrics, occasion.history, **page)
+
+
+@contextmanager
+def noting_extrapolation() -> Iterator[list[str]]:
+    """Collect the warnings of extrapolation for a report, and give every warning as usual."""
+    notes: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ExtrapolationWarning)
+        yield notes
+    for each in caught:
+        warnings.warn(each.message, stacklevel=6)
+    notes += dict.fromkeys(str(x.message) for x in caught if x.category is ExtrapolationWarning)

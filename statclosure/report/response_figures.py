@@ -6,11 +6,20 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from statclosure.report.figures import BAND, CLOSURE, DRIVER, GUIDE, TRUTH, legend, panels, plain
+from statclosure.report.figures import (
+    BAND,
+    BASELINE_COLOURS,
+    CLOSURE,
+    DRIVER,
+    GUIDE,
+    TRUTH,
+    legend,
+    panels,
+    plain,
+)
 from statclosure.report.page import Picture
 
 _MOST_SCENARIOS, _MOST_SITES = 4, 4
-_BASELINE_COLOURS = ("#8a97a6", "#2a6fb0", "#2e9e6b", "#c9a7e0")
 
 
 def chosen(statistics: xr.Dataset) -> dict[str, np.ndarray]:
@@ -109,7 +118,7 @@ def baselines(truth: xr.Dataset, prediction: xr.Dataset, others: dict[str, xr.Da
         axes.plot(true["time"], at(true, place)["mean"], label="truth", zorder=3, **TRUTH)
         axes.plot(true["time"], at(prediction, place)["mean"], label="closure", zorder=4, **CLOSURE)
         low, high = axes.get_ylim()
-        for (name, other), colour in zip(others.items(), _BASELINE_COLOURS, strict=False):
+        for (name, other), colour in zip(others.items(), BASELINE_COLOURS, strict=False):
             axes.plot(
                 other["time"], at(other, place)["mean"], label=name, color=colour, linewidth=0.9
             )

@@ -32,16 +32,20 @@ def warn_outside(ranges: Ranges, scenarios: Scenarios) -> None:
     for name, bounds in ranges.items():
         given = getattr(scenarios, name)
         values = (given[:, None] if isinstance(given, Tensor) else given.values).detach().cpu()
-        values, low, high = torch.broadcast_tensors(values, *torch.tensor(bounds).double())
-        excess = torch.maximum(low - values, values - high) - _MARGIN * (high - low)
-        if excess.max() > 1e-6:
-            worst = torch.unravel_index(excess.argmax(), excess.shape)
-            warnings.warn(
-                f"{name} reaches {values[worst]:.4g}, outside the training range "
-                f"{low[worst]:.3g} to {high[worst]:.3g}. The prediction is an extrapolation.",
-                ExtrapolationWarning,
-                stacklevel=4,
-            )
+        warn_if_outside(name, values, bounds)
+
+
+def warn_if_outside(name: str, values: Tensor, bounds: list) -> None:
+    values, low, high = torch.broadcast_tensors(values, *torch.tensor(bounds).double())
+    excess = torch.maximum(low - values, values - high) - _MARGIN * (high - low)
+    if excess.max() > 1e-6 * min(1.0, float((high - low).max()) or 1.0):
+        worst = torch.unravel_index(excess.argmax(), excess.shape)
+        warnings.warn(
+            f"{name} reaches {values[worst]:.4g}, outside the training range "
+            f"{low[worst]:.3g} to {high[worst]:.3g}. The prediction is an extrapolation.",
+            ExtrapolationWarning,
+            stacklevel=5,
+        )
 
 
 def require_resolved(change: Tensor, patterns: Tensor, name: str, resolved: str) -> None:

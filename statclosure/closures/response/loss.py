@@ -14,6 +14,12 @@ def information_loss(
     Responses are already in equilibrium units. A Fourier mode counts twice, for k and -k, and the
     energy counts as one more mean mode.
     """
-    signal = (predicted.slow - true.slow).square().sum(dim=-1) / 2
-    dispersion = (predicted.variance - true.variance).square() @ multiplicity / 4
-    return signal + dispersion
+    signal, dispersion = relative_entropy(
+        predicted.slow - true.slow, predicted.variance - true.variance
+    )
+    return signal.sum(dim=-1) + dispersion @ multiplicity
+
+
+def relative_entropy(mean_miss: Tensor, variance_miss: Tensor) -> tuple[Tensor, Tensor]:
+    """What each miss adds to it: a mean's in standard deviations, a variance's in its size."""
+    return mean_miss.square() / 2, variance_miss.square() / 4

@@ -1,6 +1,5 @@
 """The statistical-stochastic closure, which starts from the scenario alone."""
 
-import math
 from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
@@ -19,7 +18,7 @@ from statclosure.closures.response.fluctuations import (
 )
 from statclosure.closures.response.flux import LSTMFlux
 from statclosure.closures.response.rollout import Sampler, Trace, midpoint_step
-from statclosure.closures.response.trained import TrainedResponse, scenarios_in
+from statclosure.closures.response.trained import TrainedResponse, rising_and_falling, scenarios_in
 from statclosure.closures.response.wave_flux import WaveFlux
 from statclosure.data.response_module import ResponseModule
 from statclosure.data.scenarios import Scenarios
@@ -116,16 +115,7 @@ class ResponseClosure(TrainedResponse):
             momentum=0.9,
             adjust_lr_fn="match_rms_adamw",
         )
-        updates = max(1, int(self.trainer.estimated_stepping_batches))
-
-        def rise_and_fall(update: int) -> float:
-            return (
-                min(1.0, 10 * (update + 1) / updates)
-                * math.cos(math.pi / 2 * update / updates) ** 2
-            )
-
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, rise_and_fall)
-        return [optimizer], [{"scheduler": schedule, "interval": "step"}]
+        return rising_and_falling(optimizer, self.trainer.estimated_stepping_batches)
 
     def _make_flux(self, hidden: int) -> nn.Module:
         equations, (uniform, *waves) = self.equations, self.mean_modes

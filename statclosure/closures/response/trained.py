@@ -1,5 +1,6 @@
 """What the response models share that learn from true statistics."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -48,6 +49,17 @@ class TrainedResponse(ResponseModel):
         name, loss = "training_loss" if self.training else "validation_loss", losses.mean()
         self.log(name, loss, on_step=False, on_epoch=True, batch_size=len(losses), sync_dist=True)
         return loss
+
+
+def rising_and_falling(optimizer: torch.optim.Optimizer, updates: float) -> Any:
+    """The optimiser, for Lightning, with a learning rate that rises briefly and then fades."""
+    total = max(1, int(updates))
+
+    def factor(update: int) -> float:
+        return min(1.0, 10 * (update + 1) / total) * math.cos(math.pi / 2 * update / total) ** 2
+
+    schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
+    return [optimizer], [{"scheduler": schedule, "interval": "step"}]
 
 
 def scenarios_in(batch: dict[str, Tensor]) -> tuple[Scenarios, NDArray[np.float64]]:

@@ -24,6 +24,7 @@ _ROLES = {
     "time": "time times t datetime date_time timestamp valid_time zeit temps tiempo",
     "count": "step steps index idx n i week period sample age",
     "member": "member",
+    "scenario": "scenario",
 }
 _ROLE_OF = {name: role for role, names in _ROLES.items() for name in names.split()}
 _UNIT = re.compile(r"[(\[].*[)\]]|-|%|°.*|[CK]|UTC|deg.*|[cmk]?m(/s)?|h?Pa|s|days|", re.IGNORECASE)

@@ -25,6 +25,12 @@ MOST_BYTES = 1_000_000_000
 
 def text_series(path: Path, wanted: list[str]) -> tuple[xr.Dataset, np.ndarray]:
     """The series, and the line of each time. Only the `wanted` columns need be numbers."""
+    series, at = labelled_rows(path, wanted, "member")
+    return _by_member(series, at) if "member" in series.coords else (series, at)
+
+
+def labelled_rows(path: Path, wanted: list[str], label: str) -> tuple[xr.Dataset, np.ndarray]:
+    """The rows as they stand, and their lines. A column headed `label` becomes a coordinate."""
     lines = read_lines(path, MOST_BYTES)
     layout, above, start = find_layout(lines)
     first = next(rows_of(lines[start - 1 : start], layout.separator))[1]
@@ -42,11 +48,11 @@ def text_series(path: Path, wanted: list[str]) -> tuple[xr.Dataset, np.ndarray]:
         series, at = by_month(table, months, body, above, path.stem, codes)
     else:
         _refuse_stray_rows(body, table, repeats)
-        series, at = _by_column(table, path.stem, wanted, codes), body.lines
+        series, at = _by_column(table, path.stem, wanted, codes, label), body.lines
     units = re.search(r"(?im)^\W*units?\s*[:=]\s*([^,;\t\"\n]+)", notes)
     if units and len(series) == 1:
         next(iter(series.values())).attrs.setdefault("units", units[1].strip())
-    return _by_member(series, at) if "member" in series.coords else (series, at)
+    return series, at
 
 
 def _refuse_stray_rows(body: Body, table: Columns, repeats: set[tuple[str, ...]]) -> None:
@@ -55,12 +61,14 @@ def _refuse_stray_rows(body: Body, table: Columns, repeats: set[tuple[str, ...]]
         raise uneven_row(min(stray), len(table.headings), table.separator)
 
 
-def _by_column(table: Columns, stem: str, wanted: list[str], codes: list[float]) -> xr.Dataset:
+def _by_column(
+    table: Columns, stem: str, wanted: list[str], codes: list[float], label: str
+) -> xr.Dataset:
     time, used = find_time(table)
     if not used:
         _refuse_misreadings(table)
-    member = [i for i, x in enumerate(table.headings) if role_of(x) == "member" and used]
-    others = [i for i in range(len(table.headings)) if i not in {*used, *member}]
+    labels = [i for i, x in enumerate(table.headings) if role_of(x) == label and used]
+    others = [i for i in range(len(table.headings)) if i not in {*used, *labels}]
     numeric = [index for index in others if _is_numeric(table, index, wanted)]
     if not numeric:
         raise InputError(
@@ -73,8 +81,8 @@ def _by_column(table: Columns, stem: str, wanted: list[str], codes: list[float])
     series = xr.Dataset(coords={"time": time})
     if time.dtype.kind == "f" and (units := name_and_unit(table.headings[min(used)])[1]):
         series["time"].attrs["units"] = units
-    if member:
-        series.coords["member"] = ("time", table.cells[:, member[0]].astype(object))
+    if labels:
+        series.coords[label] = ("time", table.cells[:, labels[0]].astype(object))
     variables = {}
     for name, values in read_numbers(cells, table.lines, table.separator).items():
         units = name_and_unit(table.headings[places[name]])[1]

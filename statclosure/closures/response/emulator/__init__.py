@@ -1,0 +1,1 @@
+"""The response of any system, learned from its runs alone."""

@@ -1,0 +1,65 @@
+"""Linear memory: stable modes that each control drives, and a read-out of them."""
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from statclosure.closures.response.emulator.fitted import Fitted
+
+Histories = Float[Tensor, "batch time control"]
+Features = Float[Tensor, "batch time control feature"]
+
+_DECAY_RATIO, _RINGING_RATIO, _RINGING_DAMPING = 2.3, 1.4, 0.25
+
+
+def usual_rates(steps: int) -> np.ndarray:
+    """Rates for each step that span what runs of this length show: real ones, then ringing."""
+    decays = 1 / np.geomspace(0.7, 2 * steps, 1 + round(np.log(3 * steps) / np.log(_DECAY_RATIO)))
+    slowest = min(4 * np.pi / steps, 1.0)
+    turns = np.geomspace(
+        slowest, 2, 1 + min(14, round(np.log(2 / slowest) / np.log(_RINGING_RATIO)))
+    )
+    return np.r_[decays, turns * (_RINGING_DAMPING + 1j)]
+
+
+class LinearMemory(Fitted):
+    """Each mode relaxes toward a control c: s[k] = exp(-r) s[k-1] + (1 - exp(-Re r)) c[k].
+
+    A control's features are its value now, the real modes, and both parts of the ringing ones.
+    The first `slow` features, those that do not ring, may have a weight that follows the seasons.
+    """
+
+    rates: Tensor  # (mode, 2): the decay and the turn in a step
+    # Each with an axis of variants: the fit itself, then departures from it as large as its error.
+    offsets: Tensor  # (season, variant, channel)
+    weights: Tensor  # (control, feature, variant, channel)
+    seasonal: Tensor  # (season - 1, control, slow feature, variant, channel)
+
+    @property
+    def slow(self) -> int:
+        return 1 + int((self.rates[:, 1] == 0).sum())
+
+    def features(self, now: Histories, drive: Histories) -> Features:
+        decay, turn = self.rates.unbind(-1)
+        kept, real = torch.exp(-decay), self.slow - 1
+        cosine, sine = (kept * turn.cos()).diag(), (kept * turn.sin()).diag()[real:]
+        step = torch.cat(
+            [torch.cat([cosine, sine.T], dim=1), torch.cat([-sine, cosine[real:, real:]], dim=1)]
+        )
+        intake = torch.cat([1 - kept, torch.zeros_like(kept[real:])])
+        state, states = now.new_zeros(now[:, 0].numel(), len(step)), []
+        for each in drive.transpose(0, 1).flatten(1)[..., None]:
+            states.append(state := torch.addmm(each * intake, state, step))
+        modes = torch.stack(states).unflatten(1, now[:, 0].shape).transpose(0, 1)
+        return torch.cat([now[..., None], modes], dim=-1)
+
+    def forward(
+        self, features: Features, seasons: Float[Tensor, "time season"]
+    ) -> Float[Tensor, "batch time variant channel"]:
+        result = torch.tensordot(features, self.weights, dims=2)
+        result = result + torch.tensordot(seasons, self.offsets, dims=1)
+        for wave, weights in zip(seasons.unbind(-1)[1:], self.seasonal, strict=True):
+            part = torch.tensordot(features[..., : self.slow], weights, dims=2)
+            result = result + wave[..., None, None] * part
+        return result

@@ -1,0 +1,259 @@
+"""The emulator as a LightningModule."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import torch
+import xarray as xr
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from statclosure.checks import as_count, as_numbers, as_positive
+from statclosure.closures.closure import Closure, seeded
+from statclosure.closures.response.emulator.answers import Answer
+from statclosure.closures.response.emulator.descent import StackedDescent
+from statclosure.closures.response.emulator.fitting import Fit
+from statclosure.closures.response.emulator.inverse import infer_controls
+from statclosure.closures.response.emulator.questions import Controls, as_question
+from statclosure.closures.response.emulator.setting import Setting
+from statclosure.closures.response.emulator.surrogate import FOLDS, Surrogate
+from statclosure.closures.response.limits import warn_if_outside
+from statclosure.closures.response.trained import rising_and_falling
+from statclosure.data.runs.response_runs import ResponseRuns
+from statclosure.errors import InputError
+from statclosure.solvers.integration import generator_for
+
+# The modes and the weight decay of each kind of network, from ample clean data to scant noisy ones.
+CANDIDATES = ((12, 0.03), (12, 0.15), (8, 0.4), (4, 0.03), (4, 1.0), (3, 3.0))
+# Fewer scenarios cannot show that a network does better on those that it has not seen.
+_FEWEST_SCENARIOS = 6
+
+
+class ResponseEmulator(Closure):
+    """The response of any system to its controls, learned from runs alone.
+
+    A stable linear memory of the controls gives the change of each mean and variance. Recurrent
+    networks add to it where that surely helps on scenarios that they have not seen.
+
+    Args:
+        setting: the controls, outputs and time step, which `from_data` takes from the runs.
+        candidates: the networks to try, each as its number of modes and its weight decay. With
+            none, the model is linear.
+        learning_rate: the networks' highest.
+        seed: of their first weights and their batches.
+    """
+
+    family = "response_emulator"
+    training_threads = 1  # The networks are too small to share an operation.
+
+    def __init__(
+        self,
+        setting: dict[str, Any],
+        candidates: Sequence[Sequence[float]] = CANDIDATES,
+        learning_rate: float = 0.02,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        pairs = as_numbers(candidates, "candidates")
+        if pairs.size and (pairs.shape[1:] != (2,) or pairs.min() < 0):
+            raise InputError("candidates must be pairs of modes and weight decay, as [[8, 0.1]].")
+        options = {
+            "candidates": [[as_count(modes, "modes"), decay] for modes, decay in pairs.tolist()],
+            "learning_rate": as_positive(learning_rate, "learning_rate"),
+            "seed": as_count(seed, "seed", minimum=0),
+        }
+        self.save_hyperparameters({"setting": setting} | options, logger=False)
+        self.setting = Setting.from_description(setting)
+        self.has_networks = bool(pairs.size) and len(self.setting.scenarios) >= _FEWEST_SCENARIOS
+        self.candidates = self.hparams["candidates"] if self.has_networks else [[1, 0.0]]
+        cells = [len(each.grid.area) for each in self.setting.outputs.values()]
+        sizes = [modes for modes, _ in self.candidates]
+        with seeded(self.hparams["seed"]):
+            self.surrogate = Surrogate(cells, len(self.setting.controls), sizes, self.setting.steps)
+        self._fit: Fit | None = None
+
+    @classmethod
+    def from_data(cls, data: ResponseRuns, **options: Any) -> Self:
+        """An emulator to be fitted to some runs.
+
+        Args:
+            data: the runs.
+            options: `candidates`, `learning_rate` and `seed`, as the class describes them.
+
+        Returns:
+            The model, for `statclosure.fit(model, data)`.
+        """
+        return cls(Setting.of(_as_runs(data)).describe(), **options)
+
+    @property
+    def subject(self) -> str:
+        return self.setting.subject
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the runs supported no more than the linear memory."""
+        return not self.surrogate.blend.any()
+
+    def forward(self, time: ArrayLike, controls: Controls | None = None) -> dict[str, Tensor]:
+        """`predict` in tensors, with gradients.
+
+        Args:
+            time: as for `predict`.
+            controls: as for `predict`. Any of them may be a tensor of shape ([scenario,] time).
+
+        Returns:
+            For each output `x`: `x_mean` and `x_variance`, of shape ([scenario,] time, ...).
+        """
+        return self.answer(time, controls, warn=False).tensors()
+
+    def predict(
+        self,
+        time: ArrayLike,
+        controls: Controls | None = None,
+        *,
+        quantiles: Sequence[float] = (),
+        above: Mapping[str, ArrayLike] | None = None,
+    ) -> xr.Dataset:
+        """Predict how the statistics of each output change under the given controls.
+
+        The system leaves equilibrium at the first time, or earlier if a control's own "time"
+        coordinate starts earlier.
+
+        Args:
+            time: increasing output times, in the unit of the training runs.
+            controls: values by name: a number, an array over time, or a DataArray over any of
+                ("scenario", "time"). One that is left out keeps its equilibrium value.
+            quantiles: levels between 0 and 1, such as [0.05, 0.95].
+            above: a threshold for some of the outputs, such as {"tas": 2.0}.
+
+        Returns:
+            For each output `x`, over ([scenario,] time, ...): `x_mean` and `x_variance`, their
+            standard errors `x_mean_error` and `x_variance_error`, and if they were asked for,
+            `x_quantile`, and the probability `x_above`. The controls stand beside them.
+
+        Example:
+            >>> model.predict([0, 1, 2], {"tilt": 0.2})["x_mean"].shape
+            (3,)
+        """
+        with torch.no_grad():
+            return self.answer(time, controls).statistics(quantiles, above)
+
+    def simulate(
+        self, time: ArrayLike, controls: Controls | None = None, *, members: int = 1, seed: int = 0
+    ) -> xr.Dataset:
+        """Make runs with the spread, the persistence and the patterns of the real ones.
+
+        Args:
+            time, controls: as for `predict`.
+            members: the number of runs in each scenario.
+            seed: of their variability.
+
+        Returns:
+            Each output over ([scenario,] member, time, ...), and the controls.
+        """
+        members, seed = as_count(members, "members"), as_count(seed, "seed", minimum=0)
+        with torch.no_grad():
+            return self.answer(time, controls).runs(members, seed)
+
+    def infer_forcing(
+        self,
+        response: xr.Dataset | xr.DataArray,
+        controls: Controls | None = None,
+        *,
+        smoothing: float | None = None,
+        iterations: int = 200,
+    ) -> xr.Dataset:
+        """Find the history of the controls that gives a wanted or observed response.
+
+        Args:
+            response: on a "time" coordinate, any output `x` or its `x_mean` or `x_variance`. It
+                leaves equilibrium at its first time, and may be NaN where nothing is asked.
+            controls: those that are known. The others are found.
+            smoothing: the time below which they are held smooth; by default the model's step.
+            iterations: the most that L-BFGS may take.
+
+        Returns:
+            What `predict` gives for those controls, and its relative `misfit` to the response.
+        """
+        return infer_controls(self.answer, self.setting, response, controls, smoothing, iterations)
+
+    def answer(self, time: ArrayLike, controls: Controls | None, warn: bool = True) -> Answer:
+        setting = self.setting
+        question = as_question(time, controls, setting.controls, setting.clock)
+        columns = question.now.detach().unbind(-1)
+        for name, values, ends in zip(setting.controls, columns, setting.ranges, strict=True):
+            if warn:
+                warn_if_outside(name, values, ends)
+        return Answer(self.surrogate, setting, question)
+
+    def on_fit_start(self) -> None:
+        runs = _as_runs(self.trainer.datamodule)  # type: ignore[attr-defined]
+        theirs, ours = Setting.of(runs), self.setting
+        if (theirs.controls, theirs.clock, theirs.scenarios, list(theirs.outputs)) != (
+            ours.controls,
+            ours.clock,
+            ours.scenarios,
+            list(ours.outputs),
+        ):
+            raise InputError("This emulator was made for other runs. Make one by from_data(runs).")
+        with torch.no_grad():
+            self._fit = Fit(self.surrogate, runs, np.array(ours.units), ours.inputs_of)
+
+    def training_step(self, _: int) -> Tensor:
+        assert self._fit
+        if not self.has_networks:
+            self.trainer.should_stop = True
+            self._log("training_loss", self._fit.linear_loss(left_out=False))
+            return 0 * sum(weight.sum() for weight in self.parameters())
+        generator = generator_for(self.hparams["seed"], self.global_step, self.global_rank)
+        losses = self._fit.losses(self._fit.training_batch(generator))
+        self._log("training_loss", _least(losses))
+        # The logarithm weighs each channel by its own misfit, and keeps the gradient's size steady.
+        return ((losses + 1e-20).log() @ self._fit.attention).sum()
+
+    def validation_step(self, _: int) -> None:
+        if self._fit and self.has_networks:
+            self._log("validation_loss", _least(self._fit.losses(self._fit.validation_batch())))
+        elif self._fit:
+            self._log("validation_loss", self._fit.linear_loss(left_out=True))
+
+    def on_train_epoch_end(self) -> None:
+        """Finish before the last checkpoint is written, so that it holds a whole model."""
+        trainer = self.trainer
+        is_last = (
+            trainer.current_epoch + 1 == trainer.max_epochs
+            or trainer.global_step == trainer.max_steps
+        )
+        if is_last or not self.has_networks:
+            self._finish()
+
+    def on_train_end(self) -> None:
+        self._finish()
+        self._fit = None
+
+    def configure_optimizers(self) -> Any:
+        decays = torch.tensor([decay for _, decay in self.candidates]).repeat_interleave(FOLDS)
+        optimizer = StackedDescent(self.surrogate.residual, decays, self.hparams["learning_rate"])
+        return rising_and_falling(optimizer, self.trainer.estimated_stepping_batches)
+
+    def _finish(self) -> None:
+        if self._fit and not len(self.surrogate.blend):
+            self._fit.finish(with_networks=self.has_networks)
+
+    def _log(self, name: str, loss: Any) -> None:
+        self.log(name, loss, on_step=False, on_epoch=True, batch_size=1, sync_dist=True)
+
+
+def _least(losses: Tensor) -> Tensor:
+    """The loss of the best kind of network."""
+    return losses.detach().sum(dim=-1).reshape(-1, FOLDS).mean(dim=-1).min()
+
+
+def _as_runs(data: Any) -> ResponseRuns:
+    if not isinstance(data, ResponseRuns):
+        raise InputError(
+            f"An emulator learns from ResponseRuns, not from {type(data).__name__}. For a system "
+            "or a simulator, make them by ResponseRuns.simulate."
+        )
+    return data
