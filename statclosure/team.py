@@ -81,7 +81,8 @@ class Team(AbstractContextManager):
                 write_archive(result, path)
             return result
 
-        with _in_threads(min(torch.get_num_threads(), len(own))) as apply:
+        with thread_pool(len(own)) as pool:
+            apply = pool.map if pool else map
             results = self.agreed(
                 lambda: list(
                     track(
@@ -142,15 +143,15 @@ def _digest(parts: Sequence[Any]) -> str:
 
 
 @contextmanager
-def _in_threads(count: int) -> Iterator[Callable[..., Iterator[Any]]]:
-    """A `map` that gives each thread whole jobs, which is faster than sharing each operation."""
-    if count <= 1:
-        yield map
-        return
+def thread_pool(jobs: int | None = None) -> Iterator[ThreadPoolExecutor | None]:
+    """Torch's threads, each for whole jobs, which is faster than sharing each operation."""
     usual = torch.get_num_threads()
+    if (count := usual if jobs is None else min(usual, jobs)) <= 1:
+        yield None
+        return
     pool = ThreadPoolExecutor(count, initializer=torch.set_num_threads, initargs=(1,))
     try:
-        yield pool.map
+        yield pool
     finally:
         pool.shutdown(cancel_futures=True)
         torch.set_num_threads(usual)

@@ -38,8 +38,11 @@ class Grid:
         area = torch.tensor(_areas(first))[is_valid].flatten()
         return cls(list(map(str, first.dims)), coordinates, is_valid, area / area.sum())
 
-    def aligned(self, values: xr.DataArray) -> xr.DataArray:
-        """The same field with its axes in this grid's order and direction."""
+    def aligned(self, values: xr.DataArray, *, is_whole: bool = False) -> xr.DataArray:
+        """The same field with its axes in this grid's order and direction.
+
+        Unless it must be `is_whole`, it may have further cells, which are left out.
+        """
         if set(values.dims) != {"time", *self.dims}:
             raise InputError(
                 f"{values.name} has the dimensions {values.dims}, not {('time', *self.dims)}."
@@ -49,6 +52,10 @@ class Grid:
             nearest: Any = (
                 {"method": "nearest", "tolerance": 1e-4} if wanted.dtype.kind == "f" else {}
             )
+            if is_whole and len(wanted) != values.sizes[dim]:
+                raise InputError(
+                    f"{values.name} has {values.sizes[dim]} values of {dim}, not {len(wanted)}."
+                )
             if not np.array_equal(values[dim], wanted):
                 try:
                     values = values.sortby(dim).sel({dim: wanted}, **nearest)
@@ -71,12 +78,14 @@ class Grid:
 
     def filled(self, cells: Float[Tensor, "*batch cell"]) -> Tensor:
         """The whole grid, with NaN where it has no cell."""
+        if self.is_valid.all():
+            return cells.reshape((*cells.shape[:-1], *self.is_valid.shape))
         flat = cells.new_full((*cells.shape[:-1], self.is_valid.numel()), torch.nan)
         flat[..., self.is_valid.flatten()] = cells
         return flat.reshape((*cells.shape[:-1], *self.is_valid.shape))
 
     def field(self, cells: Float[Tensor, "*batch cell"], dims: tuple[str, ...]) -> xr.DataArray:
-        values = self.filled(cells.cpu()).numpy()
+        values = self.filled(cells.to("cpu", copy=True)).numpy()
         return xr.DataArray(
             values, {k: tuple(x) for k, x in self.coordinates.items()}, (*dims, *self.dims)
         )

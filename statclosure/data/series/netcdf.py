@@ -31,7 +31,7 @@ def netcdf_series(dataset: xr.Dataset) -> xr.Dataset:
         if dim in each.dims
         and each.dtype.kind in "fiu"
         and name not in {clock.name, *bounds}
-        and not _BOOKKEEPING.fullmatch(str(name))
+        and not is_bookkeeping(str(name))
         and not has_origin(str(each.attrs.get("units")))
     ]
     if not names:
@@ -49,6 +49,10 @@ def netcdf_series(dataset: xr.Dataset) -> xr.Dataset:
     series = series.assign({k: x.copy(data=without_codes(x.values)) for k, x in series.items()})
     time = _times(clock, dataset)
     return series.assign_coords(time=("time", time, clock.attrs if time.dtype.kind == "f" else {}))
+
+
+def is_bookkeeping(name: str) -> bool:
+    return bool(_BOOKKEEPING.fullmatch(name))
 
 
 def _clock(dataset: xr.Dataset) -> xr.DataArray:

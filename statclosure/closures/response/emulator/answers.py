@@ -38,6 +38,8 @@ class Answer:
     def sampled(self, values: Tensor) -> Tensor:
         """From the model's steps to the times that were asked for."""
         stencil = self.sampler.stencil.clip(max=values.shape[1] - 1)
+        if stencil.shape[1] == 1:
+            return values if len(stencil) == values.shape[1] else values[:, stencil[:, 0]]
         return (values[:, stencil] * values.new_tensor(self.sampler.weights)[..., None]).sum(dim=2)
 
     def moments(self, channels: Tensor | None = None) -> dict[str, tuple[Tensor, Tensor]]:

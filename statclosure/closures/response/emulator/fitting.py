@@ -9,7 +9,8 @@ from torch import Tensor
 from statclosure.analysis.scores import is_surely_less
 from statclosure.closures.response.emulator.error_bars import activity
 from statclosure.closures.response.emulator.memory import usual_rates
-from statclosure.closures.response.emulator.memory_fit import Design, Solution
+from statclosure.closures.response.emulator.design import Design
+from statclosure.closures.response.emulator.memory_fit import Solution
 from statclosure.closures.response.emulator.rows import Rows
 from statclosure.closures.response.emulator.spread_fit import fit_spread
 from statclosure.closures.response.emulator.surrogate import FOLDS, Surrogate
@@ -30,6 +31,7 @@ class Fit:
         runs: ResponseRuns,
         units: np.ndarray,
         inputs: Callable[[Scenario], tuple[Tensor, Tensor]],
+        may_bend: bool,
     ) -> None:
         self.surrogate, self.rows = surrogate, (rows := Rows(runs))
         like, memory = surrogate.residual.mask, surrogate.memory
@@ -43,8 +45,9 @@ class Fit:
         features = rows.flat(memory.features(self.now, self.drive))
         self.design = Design(rows, features, memory.slow, units)
         self.outputs = [OutputFit(rows, name) for name in runs.outputs]
-        self.linear = _joined([x for each in self.outputs for x in each.solve(self.design)])
-        self._gather_targets()
+        linear = [each.solve_linearly(self.design, may_bend) for each in self.outputs]
+        self.linear_weights, self.linear_fit = map(np.hstack, zip(*linear, strict=True))
+        self.closed_form = self._solved(0 * self.linear_fit)
         self.is_taught = np.concatenate([each.is_taught() for each in self.outputs])
         scale = np.sqrt(_average(self.values**2, self.weights)) + 1e-12
         surrogate.keep(like.dtype, scale=scale, blend=np.empty(0))
@@ -86,9 +89,9 @@ class Fit:
         entropy = torch.where(self.is_mean, *relative_entropy(misses, misses))
         return (counts * entropy).sum(dim=(1, 2)) / counts.sum(dim=(1, 2)).clamp_min(1)
 
-    def linear_loss(self, *, left_out: bool) -> float:
+    def closed_form_loss(self, *, left_out: bool) -> float:
         misses = torch.from_numpy(
-            self.values - (self.linear.left_out if left_out else self.linear.fitted)
+            self.values - (self.closed_form.left_out if left_out else self.closed_form.fitted)
         )
         entropy = torch.where(self.is_mean.cpu(), *relative_entropy(misses, misses))
         return float(_average(entropy.numpy(), self.weights).sum())
@@ -97,11 +100,11 @@ class Fit:
     def finish(self, *, with_networks: bool) -> None:
         surrogate, rows, dtype = self.surrogate, self.rows, self.now.dtype
         blend = np.zeros((len(self.is_left_out), len(self.is_taught)))
-        chosen, explained = self.linear, np.zeros_like(self.values)
+        chosen, explained = self.closed_form, np.zeros_like(self.values)
         if with_networks:
             shares, explained = self._blended()
             both = self._solved(explained)
-            misfits = [self._misfits(x) for x in (both.left_out + explained, self.linear.left_out)]
+            misfits = [self._misfits(x) for x in (both.left_out + explained, self.closed_form.left_out)]
             helps = np.array([is_surely_less(*x) for x in zip(*misfits, strict=True)])
             blend, explained = (
                 shares[:, None] * (helps := helps & self.is_taught),
@@ -110,7 +113,8 @@ class Fit:
             chosen = self._solved(explained)
         surrogate.keep(dtype, blend=blend)
         surrogate.memory.keep(dtype, **self.design.unpacked(chosen.weights))
-        surrogate.linear_response.keep(dtype, **self.design.unpacked(self.linear.weights[:, :1]))
+        surrogate.linear_response.keep(dtype, **self.design.unpacked(self.linear_weights[:, None]))
+        self._keep_curvature(chosen.weights[-1])
         for output, moments in zip(self.outputs, surrogate.moments, strict=True):
             output.keep_in(moments, self._slow_activity())
         nonlinear, spread = np.zeros((2, *self.values.shape))
@@ -122,9 +126,18 @@ class Fit:
         slow = self.design.features[..., : self.design.slow].reshape(len(rows), -1)
         fit_spread(surrogate, self.outputs, chosen.fitted + nonlinear, self.left_out, slow)
 
+    def _keep_curvature(self, weights: np.ndarray) -> None:
+        designs, widths = [each.design for each in self.outputs], self.surrogate.widths
+        none = np.zeros_like(self.design.features[0, :, : self.design.slow])
+        index = np.stack([none if x.index is None else x.index for x in designs], axis=-1)
+        values = np.pad(np.stack([x.index_values() for x in designs], axis=-1), [(0, 1), (0, 0)])
+        ends = np.stack([values.min(axis=0), values.max(axis=0)])
+        index, ends = (each.repeat(widths, axis=-1) for each in (index, ends))
+        self.surrogate.curvature.keep(self.now.dtype, index=index, ends=ends, weights=weights)
+
     def _solved(self, explained: np.ndarray) -> Solution:
         pairs = zip(self.outputs, self._by_output(explained), strict=True)
-        solutions = [x for each, part in pairs for x in each.solve(self.design, part)]
+        solutions = [x for each, part in pairs for x in each.solve(part)]
         self._gather_targets()
         return _joined(solutions)
 
@@ -166,10 +179,10 @@ class Fit:
         pairs = zip(self.outputs, self._by_output(fitted), strict=True)
         noise = np.hstack([output.noise_by_row(part) for output, part in pairs])
         misses = np.where(self.weights > 0, self.left_out - self.values, np.nan)
-        weights = design.unpacked(self.linear.weights[:, 0])["weights"]
+        weights = design.unpacked(self.linear_weights)["weights"]
         linear = (np.einsum("rjf,jfc->rjc", design.features, weights) ** 2).mean(axis=0)
         # What the networks add to the linear response is shared out evenly among the controls.
-        bend = ((fitted - self.linear.fitted) ** 2).mean(axis=0) / len(linear) + 0 * linear
+        bend = ((fitted - self.linear_fit) ** 2).mean(axis=0) / len(linear) + 0 * linear
         slow = torch.from_numpy(design.features[..., : design.slow])
         explained = noise + spread + chosen.left_out_variance
         self.surrogate.error_bars.learn(self.rows, slow, (linear, bend), misses, explained)
@@ -191,8 +204,7 @@ class Fit:
 
 
 def _joined(solutions: list[Solution]) -> Solution:
-    *arrays, shared = zip(*solutions, strict=True)
-    return Solution._make([*(np.concatenate(each, axis=-1) for each in arrays), shared[0]])
+    return Solution._make(np.concatenate(each, axis=-1) for each in zip(*solutions, strict=True))
 
 
 def _average(values: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -93,7 +93,7 @@ class ResponseEmulator(Closure):
     @property
     def is_linear(self) -> bool:
         """Whether the runs supported no more than the linear memory."""
-        return not self.surrogate.blend.any()
+        return not (self.surrogate.blend.any() or self.surrogate.curvature.weights.any())
 
     def forward(self, time: ArrayLike, controls: Controls | None = None) -> dict[str, Tensor]:
         """`predict` in tensors, with gradients.
@@ -198,13 +198,13 @@ class ResponseEmulator(Closure):
         ):
             raise InputError("This emulator was made for other runs. Make one by from_data(runs).")
         with torch.no_grad():
-            self._fit = Fit(self.surrogate, runs, np.array(ours.units), ours.inputs_of)
+            self._fit = Fit(self.surrogate, runs, np.array(ours.units), ours.inputs_of, bool(self.hparams["candidates"]))
 
     def training_step(self, _: int) -> Tensor:
         assert self._fit
         if not self.has_networks:
             self.trainer.should_stop = True
-            self._log("training_loss", self._fit.linear_loss(left_out=False))
+            self._log("training_loss", self._fit.closed_form_loss(left_out=False))
             return 0 * sum(weight.sum() for weight in self.parameters())
         generator = generator_for(self.hparams["seed"], self.global_step, self.global_rank)
         losses = self._fit.losses(self._fit.training_batch(generator))
@@ -216,7 +216,7 @@ class ResponseEmulator(Closure):
         if self._fit and self.has_networks:
             self._log("validation_loss", _least(self._fit.losses(self._fit.validation_batch())))
         elif self._fit:
-            self._log("validation_loss", self._fit.linear_loss(left_out=True))
+            self._log("validation_loss", self._fit.closed_form_loss(left_out=True))
 
     def on_train_epoch_end(self) -> None:
         """Finish before the last checkpoint is written, so that it holds a whole model."""

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from statclosure.checks import as_numbers, require_memory, suggest
-from statclosure.data.runs.clock import Clock, is_dated
+from statclosure.data.runs.clock import Clock
 from statclosure.data.runs.control_tables import from_frame
 from statclosure.errors import InputError
 from statclosure.systems.schedule import as_tensor
@@ -35,8 +35,6 @@ class Question:
 
 def as_question(time: Any, controls: Any, equilibrium: dict[str, float], clock: Clock) -> Question:
     given_time = np.atleast_1d(np.asarray(time.cpu() if isinstance(time, Tensor) else time))
-    if is_dated(given_time) and not clock.unit and clock.step != 1:
-        raise InputError("time must be numbers, as it was in the training runs.")
     time, given = clock.read(given_time), by_name(controls, equilibrium)
     histories = {name: _history(name, value, time, clock) for name, value in given.items()}
     clocks = {name: knots for name, (knots, _) in histories.items() if knots is not None}
@@ -99,7 +97,7 @@ def _history(
         if "time" not in dims:
             return None, values[..., None]
         if "time" in value.coords:
-            knots = clock.read(value["time"], f"The time of {name}")
+            knots = clock.read_knots(value["time"], f"The time of {name}")
     elif not (values := as_tensor(value, name)).ndim:
         return None, values[None]
     if values.ndim > 2 or values.shape[-1] != len(knots):

@@ -76,6 +76,11 @@ class Ridge:
             (self._root(sums), False), self.terms.T @ sums.cross
         )
 
+    def error(self, sums: Sums, feature: int) -> float:
+        """The standard error of one feature's weight."""
+        spread = scipy.linalg.solve_triangular(self._root(sums), self.terms[feature], trans="T")
+        return float(np.sqrt(self.noise * spread @ spread))
+
     def departures(self, sums: Sums, count: int, random: np.random.Generator) -> np.ndarray:
         """Changes of the weights, whose squared effects sum to the posterior's variance."""
         size = self.terms.shape[1]

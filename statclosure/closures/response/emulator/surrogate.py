@@ -7,6 +7,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
+from statclosure.closures.response.emulator.curvature import Curvature
 from statclosure.closures.response.emulator.distribution import Distribution, Summary
 from statclosure.closures.response.emulator.error_bars import ErrorBars, activity
 from statclosure.closures.response.emulator.fitted import Fitted
@@ -17,6 +18,9 @@ from statclosure.closures.response.emulator.variability import Variability
 
 # Each kind of network is trained this many times, each without another share of the scenarios.
 FOLDS = 4
+# The networks share most of their scenarios, so they disagree less than they err. The jackknife's
+# factor is FOLDS - 1, but part of their disagreement is from first weights, and averages out.
+_OVERLAP = 2.0
 _STEPS_AT_ONCE = 2**14
 
 
@@ -44,6 +48,7 @@ class Surrogate(Fitted):
         super().__init__()
         self.widths = [2 * count_channels(each) for each in cells]
         self.memory, self.linear_response = LinearMemory(), LinearMemory()
+        self.curvature = Curvature()
         networks = [size for size in sizes for _ in range(FOLDS)]
         self.residual = Residual(networks, controls, sum(self.widths), steps)
         self.error_bars, self.summary, self.variability = ErrorBars(), Summary(), Variability()
@@ -62,6 +67,8 @@ class Surrogate(Fitted):
     def _path(self, now: Histories, drive: Histories, seasons: Tensor) -> Path:
         features = self.memory.features(now, drive)
         slow, variants = features[..., : self.memory.slow], self.memory(features, seasons)
+        if self.curvature.weights.any():
+            variants = variants + self.curvature(slow)
         channels, squared = variants[:, :, 0], variants[:, :, 1:].square().sum(dim=2)
         if self.blend.any():
             nonlinear, spread = self.nonlinear(now, drive)
@@ -84,4 +91,4 @@ class Surrogate(Fitted):
             self.blend[chosen, None, None],
         )
         mean = (shares * outputs).sum(dim=0)
-        return mean, (shares * (outputs - mean).square()).sum(dim=0)
+        return mean, _OVERLAP * (shares * (outputs - mean).square()).sum(dim=0)

@@ -1,12 +1,13 @@
 """An output's true statistics as channels, and the closed-form fit of its linear part."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from jaxtyping import Float
 
-from statclosure.closures.response.emulator.memory_fit import Design, Solution, solve
+from statclosure.closures.response.emulator.design import Design
+from statclosure.closures.response.emulator.memory_fit import Regression, Solution
 from statclosure.closures.response.emulator.moments import (
     Moments,
     Patterns,
@@ -58,14 +59,24 @@ class OutputFit:
         self.mean = Target(changes, self.count, Patterns.of(changes, self.count, scale, self.area))
         self.variance: Target | None = None
 
-    def solve(self, design: Design, explained: np.ndarray | None = None) -> list[Solution]:
-        """Fit the linear part of mean and variance to what the networks have not `explained`."""
-        of_mean, of_variance = np.split(np.zeros((1, 2)) if explained is None else explained, 2, 1)
-        mean = solve(design, self.mean.values - of_mean, self.count)
-        if self.variance is None or not self.has_ensembles:
+    def solve_linearly(self, design: Design, may_bend: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The weights and the rows of a linear fit, which also gives the index that may bend."""
+        mean = Regression(design, self.mean.values, self.count)
+        self.variance = self._variance_target(mean.predicted(mean.weights()))
+        variance = Regression(design, self.variance.values, self.variance.weights, mean.shared)
+        self.design = replace(design, index=np.outer(*mean.shared) if may_bend else None)
+        weights = np.hstack([mean.weights(), variance.weights()])
+        return weights, mean.predicted(weights)
+
+    def solve(self, explained: Float[np.ndarray, "row channel"]) -> list[Solution]:
+        """Fit the mean's and the variance's channels, less what networks have `explained`."""
+        of_mean, of_variance = np.split(explained, 2, axis=1)
+        regression = Regression(self.design, self.mean.values - of_mean, self.count)
+        mean = regression.solution()
+        if not self.has_ensembles:
             self.variance = self._variance_target(mean.fitted + of_mean)
-        weights = self.variance.weights
-        return [mean, solve(design, self.variance.values - of_variance, weights, mean.shared)]
+        left, weights = self.targets[1].values - of_variance, self.targets[1].weights
+        return [mean, Regression(self.design, left, weights, regression.shared).solution()]
 
     def _variance_target(self, fitted: np.ndarray) -> Target:
         variance, freedom = self.rows.column(self.name, "variance"), (self.count - 1).clip(0)

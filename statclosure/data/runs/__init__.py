@@ -1,0 +1,1 @@
+"""Runs of any system under histories of its controls: what the emulator learns from."""
