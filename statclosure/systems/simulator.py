@@ -1,7 +1,7 @@
 """Any code that steps a state, and the checks on what it returns."""
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -127,45 +127,29 @@ class Simulator:
         return found
 
 
-def digest_of(
-    simulator: Simulator, ranges: Mapping[str, Sequence[float]], interval: float, members: int = 2
-) -> str:
-    """A key for a simulator's runs: its code, and what that returns in a few short trials.
+def digest_of(simulator: Simulator, interval: float) -> str:
+    """A digest of the code and its settings, less the records that it keeps as it runs."""
 
-    The trials show a change that the code does not, such as one in a file that it reads.
-
-    Args:
-        simulator: the code.
-        ranges: the lowest and highest value of each control that varies.
-        interval: the duration of a trial.
-        members: the number of states in it.
-
-    Returns:
-        Twenty hexadecimal digits, the same in every process.
-    """
-
-    def trial(controls: Mapping[str, float], seed: int) -> Any:
+    def trial(seed: int, change: float = 0.0) -> Any:
+        controls = {name: x + change * (abs(x) or 1) for name, x in simulator.controls.items()}
         try:
-            states = simulator.spread(members, np.random.default_rng(seed))
+            states = simulator.spread(2, np.random.default_rng(seed))
             states = simulator.step(states, controls, interval, seed)
-            return states, simulator.outputs(states), simulator.templates(states)
-        except Exception as error:  # The run that meets it can name its scenario and time.
-            return type(error).__name__
+            return states, simulator.outputs(states)
+        except Exception:  # The run that meets it can name its scenario and time.
+            return None
 
-    lowest, highest = ({name: ends[side] for name, ends in ranges.items()} for side in (0, 1))
-    results = [trial({}, 0), trial(lowest, 1), trial(highest, 2)]
-    if fingerprint(trial({}, 0)) != fingerprint(results[0]):
+    if fingerprint(trial(0)) != fingerprint(trial(0)):
         warnings.warn(
-            f"{simulator.name} gave two results from the same states and seed, so its runs cannot "
-            "be repeated or resumed. Draw all noise from `rng`, and keep all that changes in "
-            "`states`.",
+            f"Two calls of {simulator.name} with the same states and seed gave different results, "
+            "so its runs cannot be repeated or resumed. Draw all noise from `rng`, and keep all "
+            "that changes in `states`.",
             stacklevel=2,
         )
     code = type(simulator), simulator.advance, simulator.observe
-    # Values that no trial has used, so that a record of the latest controls is seen to change.
-    between = {name: low + 0.618 * (highest[name] - low) for name, low in lowest.items()}
-    settings = simulator.start, simulator.controls
-    return fingerprint(code, settings, results, exercise=lambda: trial(between, 3))
+    settings = simulator.start, simulator.controls, interval
+    # Under slightly other controls, so that a record of the latest ones is seen to change.
+    return fingerprint(code, settings, exercise=lambda: trial(1, 1e-9))
 
 
 def _whole_state(states: States) -> dict[str, States]:

@@ -6,8 +6,6 @@ import xarray as xr
 from statclosure import DivergenceError, InputError, Simulator
 from statclosure.systems.simulator import digest_of
 
-RANGES = {"push": (-1.0, 1.0)}
-
 
 def relax(states, controls, duration, rng):
     """An exact Ornstein-Uhlenbeck step, of unit variance."""
@@ -127,29 +125,19 @@ def test_the_digest_passes_over_records_but_sees_a_setting_that_no_trial_reaches
             return relax(states, controls, duration, rng).clip(max=self.ceiling)
 
     simulator = simulator_of((model := Model()).advance)
-    before = digest_of(simulator, RANGES, 0.1)
+    before = digest_of(simulator, 0.1)
     simulator.step(np.ones((5, 2)), {"push": 0.3}, 2.0, 9)
-    assert digest_of(simulator, RANGES, 0.1) == before
+    assert digest_of(simulator, 0.1) == before
     model.ceiling = 50.0
-    assert digest_of(simulator, RANGES, 0.1) != before
-
-
-def test_the_digest_sees_a_file_that_matters_only_away_from_equilibrium(tmp_path):
-    path = tmp_path / "gain.txt"
-    simulator = simulator_of(lambda u, c, *_: u + float(path.read_text()) * (c["push"] - 0.5))
-    digests = []
-    for gain in "1", "1", "2":
-        path.write_text(gain)
-        digests.append(digest_of(simulator, RANGES, 0.1))
-    assert digests[0] == digests[1] != digests[2]
+    assert digest_of(simulator, 0.1) != before
 
 
 def test_the_digest_sees_the_observer_and_the_start():
     others = simulator_of(observe=lambda u: {"state": u.clip(-99)}), simulator_of(start=[0.0, 1.0])
-    assert len({digest_of(each, RANGES, 0.1) for each in (simulator_of(), *others)}) == 3
+    assert len({digest_of(each, 0.1) for each in (simulator_of(), *others)}) == 3
 
 
 def test_noise_from_elsewhere_is_warned_of():
     own = np.random.default_rng(0)
     with pytest.warns(UserWarning, match="Draw all noise from `rng`"):
-        digest_of(simulator_of(lambda u, c, duration, _: relax(u, c, duration, own)), RANGES, 0.1)
+        digest_of(simulator_of(lambda u, c, duration, _: relax(u, c, duration, own)), 0.1)

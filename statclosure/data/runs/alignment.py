@@ -50,7 +50,11 @@ class Timeline:
             return 0.0
         first, last, step, before = float(time[0]), float(time[-1]), self.clock.step, self._last
         slack = _JITTER * step
-        if before and abs(first - before[0] - step) < slack and first + before[1] < self.end + slack:
+        if (
+            before
+            and abs(first - before[0] - step) < slack
+            and first + before[1] < self.end + slack
+        ):
             shift = before[1]  # A run in several files goes on.
         elif self.is_table:
             shift = self._shift_to_table(first, last)
@@ -66,9 +70,15 @@ class Timeline:
         is_inside, is_apart = start - slack < first < end + slack, first > end or last < start
         is_as_long = abs(last - first - (end - start)) < 1.5 * step
         is_elapsed = -slack < start < max(1, step) + slack  # rows that count from 0 or 1
-        if is_inside and (last < end + slack or first < start + slack or not is_elapsed):
-            return 0.0
         spans = f"runs from {first:g} to {last:g}, and its controls from {start:g} to {end:g}"
+        if is_inside and (last < end + slack or first < start + slack or not is_elapsed):
+            if is_elapsed and first > start + step + slack and last < end - slack:
+                warnings.warn(
+                    f"A member {spans}. It is taken to begin after them. If they begin together, "
+                    "give both the same first time.",
+                    stacklevel=2,
+                )
+            return 0.0
         if not (is_elapsed or (is_apart and is_as_long)):
             raise InputError(
                 f"It {spans}. Give controls that cover it, or that count from 1 if they begin "

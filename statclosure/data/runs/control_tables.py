@@ -1,6 +1,7 @@
 """Tables with a row for each scenario and time, from a file or a DataFrame."""
 
-from typing import Any
+from collections.abc import Collection
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -10,13 +11,14 @@ from statclosure.data.netcdf import is_netcdf, read_netcdf
 from statclosure.data.series.headings import role_of
 from statclosure.data.series.netcdf import netcdf_series
 from statclosure.data.series.text import labelled_rows
+from statclosure.data.series.time import from_fields
 from statclosure.errors import InputError
 from statclosure.files import PathLike, existing_file, naming
 
 UNNAMED = ""  # the one scenario of a table that names none
 TIME_ROLES = ("time", "date", "decimal year", "year", "count", "month", "day")
 
-Table = PathLike | pd.DataFrame | xr.Dataset
+Table: TypeAlias = PathLike | pd.DataFrame | xr.Dataset
 
 
 def read_controls(table: Table) -> dict[str, xr.Dataset]:
@@ -40,6 +42,13 @@ def read_controls(table: Table) -> dict[str, xr.Dataset]:
             raise InputError(f"line {lines[(names == '').argmax()]} names no scenario.")
         rows = rows.drop_vars("scenario", errors="ignore")
         return {str(x): _in_order(rows.isel(time=names == x), x) for x in dict.fromkeys(names)}
+
+
+def respelled(dataset: xr.Dataset, names: Collection[str]) -> xr.Dataset:
+    """TAS as tas, if that is among the names. In a single letter, case tells quantities apart."""
+    lacking = {x.casefold(): x for x in names if x not in dataset.variables and len(x) > 1}
+    others = sorted(set(map(str, dataset.data_vars)).difference(names))
+    return dataset.rename({x: lacking.pop(x.casefold()) for x in others if x.casefold() in lacking})
 
 
 def by_scenario(dataset: xr.Dataset) -> dict[str, xr.Dataset]:
@@ -66,8 +75,15 @@ def from_frame(frame: pd.DataFrame) -> xr.Dataset:
             raise InputError("The DataFrame needs a column or an index level named 'time'.")
         frame = frame.rename_axis(time := "time") if time is None else frame
     frame = frame.reset_index(drop=not any(frame.index.names))
+    frame = frame.drop(columns="Unnamed: 0", errors="ignore")  # the row numbers of a saved frame
+    # xarray cannot compute with pandas' nullable types.
+    nullable = [k for k, x in frame.dtypes.items() if x.kind in "fiub" and hasattr(x, "na_value")]
+    frame = frame.astype(dict.fromkeys(nullable, float))
     names = {roles[x]: x for x in ("scenario", "member") if x in roles}
-    if roles.get("year") == time and "month" in roles:
+    if roles.get("year") == time and roles.keys() >= {"month", "day"}:
+        fields = [frame.pop(roles[x]).to_numpy() for x in ("month", "day", "hour") if x in roles]
+        frame[time] = from_fields([frame[time].to_numpy(), *fields])
+    elif roles.get("year") == time and "month" in roles:
         frame[time] = frame[time] + (frame.pop(roles["month"]) - 1) / 12
     frame = frame.rename(columns=str).rename(columns={str(time): "time"} | names)
     frame["time"] = _as_times(frame["time"])

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from statclosure.data.runs.clock import YEAR, Clock
+from statclosure.data.runs.control_tables import respelled
 from statclosure.data.runs.ensembles import Scenario
 from statclosure.errors import InputError
 
@@ -43,7 +44,7 @@ def check_columns(controls: dict[str, float], rows: Iterable[xr.Dataset]) -> Non
     """A column that varies and is not a control would pass for noise."""
     values: dict[str, list[np.ndarray]] = {}
     for each in rows:
-        for name, column in each.data_vars.items():
+        for name, column in respelled(each, controls).data_vars.items():
             if name not in controls and column.dtype.kind in "fiu":
                 values.setdefault(str(name), []).append(column.values[np.isfinite(column.values)])
     if unused := [k for k, x in values.items() if len(np.unique(np.concatenate(x))) > 1]:

@@ -21,7 +21,7 @@ class Output(NamedTuple):
 class Ensemble(NamedTuple):
     """Where there are too few members for a moment, it is zero."""
 
-    count: Float[np.ndarray, " time"]
+    count: Float[np.ndarray, " time"]  # type: ignore[assignment]
     mean: Float[np.ndarray, "time cell"]
     variance: Float[np.ndarray, "time cell"]
     kept: Members  # less the mean, and NaN where a member has no value

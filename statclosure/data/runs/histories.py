@@ -41,7 +41,9 @@ class Design:
     ) -> Self:
         scenarios, members = as_count(scenarios, "scenarios"), as_count(members, "members")
         test, seed = as_count(test, "test", minimum=0), as_count(seed, "seed", minimum=0)
-        test_members = as_count(4 * members if test_members is None else test_members, "test_members")
+        test_members = as_count(
+            4 * members if test_members is None else test_members, "test_members"
+        )
         steps = np.ceil(as_positive(duration, "duration") / interval - 1e-6)
         if steps < _FEWEST_STEPS:
             raise InputError(f"duration must be at least {_FEWEST_STEPS} times the interval.")
@@ -51,8 +53,10 @@ class Design:
         kinds = [_PLAIN_KINDS[index % len(_PLAIN_KINDS)] for index in range(test)]
         signals = [_for_training(x, len(controls), phase, seed) for x in range(scenarios)]
         signals += [_for_testing(i, x, len(controls), phase, seed) for i, x in enumerate(kinds)]
-        columns = zip(controls.items(), np.moveaxis(signals, 1, 0), strict=True)
-        histories = np.stack([_within(x, name, rest, ranges[name]) for (name, rest), x in columns], -1)
+        columns = zip(controls.items(), np.stack(signals, axis=1), strict=True)
+        histories = np.stack(
+            [_within(x, name, rest, ranges[name]) for (name, rest), x in columns], -1
+        )
         names = [*map(str, range(scenarios))]
         names += [x if test <= len(_PLAIN_KINDS) else f"{x} {i}" for i, x in enumerate(kinds)]
         counts = [members] * scenarios + [test_members] * test
@@ -62,7 +66,9 @@ class Design:
 def _for_training(index: int, controls: int, phase: np.ndarray, seed: int) -> np.ndarray:
     """First a step to each end of each range. Then random signals, and now and then a plain one."""
     if index < 2 * controls:
-        return np.outer(np.eye(controls)[index % controls], (-1.0) ** (index // controls) + 0 * phase)
+        return np.outer(
+            np.eye(controls)[index % controls], (-1.0) ** (index // controls) + 0 * phase
+        )
     random = np.random.default_rng([seed, 0, index])
 
     def signal() -> np.ndarray:

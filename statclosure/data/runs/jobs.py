@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Executor
 from contextlib import suppress
 from pathlib import Path
+from pickle import PicklingError
 from typing import Any
 
 import cloudpickle
@@ -39,7 +40,9 @@ class Store:
             tensors = apply_to_collection(result, np.ndarray, lambda x: torch.from_numpy(x.copy()))
             write_archive(tensors, self.folder / f"{name}.job")
         except OSError as error:
-            warnings.warn(f"Finished runs cannot be kept in {self.folder}: {error.strerror}.", stacklevel=2)
+            warnings.warn(
+                f"Finished runs cannot be kept in {self.folder}: {error.strerror}.", stacklevel=2
+            )
 
     def remove(self, prefix: str = "") -> None:
         for path in self.folder.glob(f"{prefix}*.job"):
@@ -81,7 +84,13 @@ class _Portable:
         return self.job()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return cloudpickle.loads, (cloudpickle.dumps(self.job),)
+        try:
+            return cloudpickle.loads, (cloudpickle.dumps(self.job),)
+        except (TypeError, ValueError, PicklingError) as error:
+            raise InputError(
+                f"The simulator cannot be sent to another process ({error}). Make that object "
+                "inside advance, or in a module that the workers can import."
+            ) from error
 
 
 def _outcome(job: Job) -> Any:
@@ -95,6 +104,8 @@ def _outcome(job: Job) -> Any:
 def _result(future: Any) -> Any:
     try:
         return future.result()
+    except StatclosureError as error:
+        return error
     except Exception as error:
         failure = StatclosureError(f"The executor could not run a job: {error!r}.")
         failure.__cause__ = error

@@ -2,9 +2,9 @@
 
 import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 import xarray as xr
@@ -23,12 +23,12 @@ from statclosure.data.series.reading import read_series
 from statclosure.errors import InputError
 from statclosure.files import PathLike
 
-Member = xr.Dataset | xr.DataArray | pd.DataFrame | PathLike
-Source = Member | Sequence[Member]
-Sources = Mapping[str, Source] | PathLike | pd.DataFrame | xr.Dataset
+Member: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame | PathLike
+Source: TypeAlias = Member | Sequence[Member]
+Sources: TypeAlias = Mapping[str, Source] | PathLike | pd.DataFrame | xr.Dataset
 
 _NOT_DATA = re.compile(
-    r"[.~_].*|(readme|licen[cs]e|notes?)(\..*)?|.*(~|\.(md|rst|png|jpe?g|svg|pdf|html?|py|ipynb|sh"
+    r"([.~]|__).*|(readme|licen[cs]e|notes?)(\..*)?|.*(~|\.(md|rst|png|jpe?g|svg|pdf|html?|py|ipynb|sh"
     r"|log|json|ya?ml|toml|db|ini|bak|ckpt))",
     re.IGNORECASE,
 )
@@ -48,8 +48,10 @@ def with_controls(
         raise InputError(
             "scenarios must be a folder, or give the runs by name, as {'warm': dataset} does."
         )
-    sources = {str(name) or "the run": _members_of(name, x) for name, x in scenarios.items()}
-    rows = {} if table is None else read_controls(table)
+    sources = {str(name) or "the run": _members_of(str(name), x) for name, x in scenarios.items()}
+    if len(sources) < len(scenarios):
+        raise InputError(f"Two of the scenarios {list(scenarios)} have the same name.")
+    rows = {} if table is None else _named_as(sources, read_controls(table))
     if UNNAMED in rows and len(sources) > 1:
         raise InputError("The table of controls needs a column 'scenario'.")
     rows = {next(iter(sources)): rows[UNNAMED]} if UNNAMED in rows else rows
@@ -69,6 +71,18 @@ def opened(members: list[Member]) -> Iterator[tuple[str, xr.Dataset]]:
             yield str(member), _with_usual_names(read_series(member, gaps="split"))
         else:
             yield f"member {index}" * (len(members) > 1), _with_usual_names(_as_dataset(member))
+
+
+def _named_as(names: Collection[str], rows: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+    """A table may write SSP126 for the folder ssp126."""
+    spellings = {name.casefold(): name for name in names}
+    named = {}
+    for label, each in rows.items():
+        name = label if label in names else spellings.get(label.casefold(), label)
+        if name in named:
+            raise InputError(f"The table of controls spells '{name}' in two ways. Choose one.")
+        named[name] = each
+    return named
 
 
 def _in_folder(folder: Path, table: Table | None) -> tuple[dict[str, Path], Table | None]:
@@ -116,15 +130,21 @@ def _members_of(name: str, source: Any) -> list[Member]:
 def _files(path: Path) -> list[Path]:
     if path.is_dir():
         return [file for each in _entries(path) for file in _files(each)]
-    if not path.exists() and "*" in path.name:
-        return [each for each in _entries(path.parent) if each.match(path.name)]
+    if not path.exists() and "*" in str(path):
+        if not (found := _in_order(Path(path.anchor).glob(str(path.relative_to(path.anchor))))):
+            raise InputError(f"{path}: no file matches this pattern.")
+        return [file for each in found for file in (_files(each) if each.is_dir() else [each])]
     return [path]
 
 
 def _entries(folder: Path) -> list[Path]:
-    """In the order of the numbers in their names, so that r2 comes before r10."""
-    entries = (each for each in folder.iterdir() if not _NOT_DATA.fullmatch(each.name))
-    return sorted(entries, key=lambda x: re.sub(r"\d+", lambda n: n[0].zfill(20), x.name))
+    return _in_order(folder.iterdir())
+
+
+def _in_order(paths: Iterable[Path]) -> list[Path]:
+    """Those that may be data, by the numbers in their names, so that r2 comes before r10."""
+    entries = (each for each in paths if not _NOT_DATA.fullmatch(each.name))
+    return sorted(entries, key=lambda x: re.sub(r"\d+", lambda n: n[0].zfill(20), str(x)))
 
 
 def _as_dataset(member: Any) -> xr.Dataset:

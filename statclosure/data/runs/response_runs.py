@@ -74,7 +74,9 @@ class ResponseRuns(LightningDataModule):
             raise InputError(f"period must be a positive number, or 0 for none, not {period!r}.")
         sources, rows = with_controls(scenarios, table)
         test = _chosen(test, sources)
-        training = _chosen([x for x in sources if x not in test] if training is None else training, sources)
+        training = _chosen(
+            [x for x in sources if x not in test] if training is None else training, sources
+        )
         if both := [each for each in training if each in test]:
             raise InputError(f"Scenario '{both[0]}' cannot be for training and for testing.")
         if not training:
@@ -88,7 +90,8 @@ class ResponseRuns(LightningDataModule):
         read = {x: reader.read(x, sources[x], rows.get(x)) for x in (*training, *test)}
         reader.report_lacking(is_required=True)
         diagnosis.check_columns(rest, rows.values())
-        assert (clock := reader.clock)
+        clock = reader.clock
+        assert clock
         if period is None:
             clock = replace(clock, period=diagnosis.find_period(clock, [read[x] for x in training]))
         if name is None and isinstance(scenarios, str | os.PathLike):
@@ -179,7 +182,9 @@ class ResponseRuns(LightningDataModule):
         """
         require_choice(name, ("training", "test"), "split")
         if not (scenarios := self.training if name == "training" else self.test):
-            raise InputError("No scenario was kept for testing. Name some, or ask for some, as test.")
+            raise InputError(
+                "No scenario was kept for testing. Name some, or ask for some, as test."
+            )
         return summarised(scenarios, list(self.controls), self.outputs, self.clock)
 
     def train_dataloader(self) -> DataLoader:

@@ -17,7 +17,7 @@ from statclosure.data.runs.histories import Design
 from statclosure.data.runs.jobs import Job, Store, finished
 from statclosure.data.runs.spin_up import chain, longest_gap
 from statclosure.data.runs.workshop import Histories, Seed, States, Workshop, saying
-from statclosure.errors import DivergenceError, StatclosureError
+from statclosure.errors import DivergenceError, InputError, StatclosureError
 from statclosure.files import PathLike, cache_folder
 from statclosure.progress import Bar
 from statclosure.systems.fingerprint import fingerprint
@@ -37,15 +37,25 @@ def simulate_scenarios(
     progress: bool,
 ) -> tuple[dict[str, Scenario], dict[str, Output]]:
     spin_up = None if spin_up is None else as_positive(spin_up, "spin_up")
-    key = fingerprint(_GENERATION, workshop.identity(), list(workshop.controls), vars(design), spin_up)
+    if executor is not None and not hasattr(executor, "submit"):
+        raise InputError(f"executor must be one such as ProcessPoolExecutor(4), not {executor!r}.")
+    key = fingerprint(
+        _GENERATION, workshop.identity(), list(workshop.controls), vars(design), spin_up
+    )
     store = Store(cache_folder(cache) / f"runs-{key}")
-    with thread_pool() if executor is None and workshop.is_thread_safe else nullcontext(executor) as pool:
+    with (
+        thread_pool()
+        if executor is None and workshop.is_thread_safe
+        else nullcontext(executor) as pool
+    ):
         simulation = _Simulation(workshop, design, store, pool, progress)
         try:
             return simulation.run(spin_up)
         except StatclosureError as error:
             if done := simulation.count_finished():
-                error.args = (f"{error} The {done} finished scenario(s) are kept in {store.folder}.",)
+                error.args = (
+                    f"{error} The {done} finished scenario(s) are kept in {store.folder}.",
+                )
             raise
 
 
@@ -53,17 +63,21 @@ class _Simulation:
     def __init__(
         self, workshop: Workshop, design: Design, store: Store, pool: Executor | None, show: bool
     ) -> None:
-        self.workshop, self.design, self.store, self.pool, self.show = workshop, design, store, pool, show
+        self.workshop, self.design, self.store, self.pool, self.show = (
+            workshop,
+            design,
+            store,
+            pool,
+            show,
+        )
         self.groups = {f"scenarios-{x[0]}": x for x in self._groups()}
         self.results = {name: x for name in store.names() if (x := store.read(name))}
 
     def run(self, spin_up: float | None) -> tuple[dict[str, Scenario], dict[str, Output]]:
         workshop, design = self.workshop, self.design
-        with saying("In a check of the kept runs,"):
-            witnesses = (each["witness"] for each in self.results.values())
-            if any(workshop.behaviour(*x[:2]) != x[2] for x in witnesses):
-                self.store.remove()
-                self.results.clear()
+        if not self._is_repeatable():
+            self.store.remove()
+            self.results.clear()
         with saying("At the start,"):
             example = workshop.start(_WITNESSES, (design.seed,))
             outputs = {name: _as_output(x) for name, x in workshop.templates(example).items()}
@@ -74,18 +88,32 @@ class _Simulation:
         if self.count_finished() < count:
             starts = self._starts(example.shape[1], spin_up)
             self._finish(dict(self._scenario_jobs(starts, cells)), "Scenarios")
+            if self.pool and not self._is_repeatable():
+                warnings.warn(
+                    "The workers' results differ from what the simulator gives here. Threads must "
+                    "not share a model that changes as it runs, so use processes for one; other "
+                    "machines need the same code, and may round differently.",
+                    stacklevel=4,
+                )
         self.store.remove("starts")
         found = [each for name in self.groups for each in self.results[name]["scenarios"]]
         ensembles = ({name: Ensemble(*x) for name, x in each.items()} for each in found)
         parts = zip(design.names, design.histories, ensembles, strict=True)
-        return {name: Scenario(design.time, *rest) for name, *rest in parts}, outputs
+        return {name: Scenario(design.time, x, y) for name, x, y in parts}, outputs
 
     def count_finished(self) -> int:
         return sum(len(group) for name, group in self.groups.items() if name in self.results)
 
+    def _is_repeatable(self) -> bool:
+        with saying("In a check of the kept runs,"):
+            witnesses = (each["witness"] for each in self.results.values())
+            return all(self.workshop.behaviour(*x[:2]) == x[2] for x in witnesses)
+
     def _groups(self) -> Iterator[list[int]]:
         """The scenarios that run at once."""
-        for members, alike in groupby(range(len(self.design.names)), self.design.members.__getitem__):
+        for members, alike in groupby(
+            range(len(self.design.names)), self.design.members.__getitem__
+        ):
             indices, size = list(alike), self.workshop.scenarios_at_once(members)
             yield from (indices[first : first + size] for first in range(0, len(indices), size))
 
@@ -99,7 +127,10 @@ class _Simulation:
 
         def jobs(waits: Any) -> list[tuple[str, Job]]:
             make = partial(_chain, workshop, width, steps, waits)
-            return [(f"starts-{i}", partial(make, len(x), (design.seed, 2, i))) for i, x in enumerate(parts)]
+            return [
+                (f"starts-{i}", partial(make, len(x), (design.seed, 2, i)))
+                for i, x in enumerate(parts)
+            ]
 
         if spin_up is None:  # The first chain finds how long the others must wait.
             self._finish(dict(jobs(None)[:1]), "Finding the equilibrium")
@@ -133,7 +164,9 @@ class _Simulation:
         if not (left := {name: job for name, job in jobs.items() if name not in self.results}):
             return
         with Bar(title, len(jobs), show=self.show) as bar:
-            for done, (name, result) in enumerate(finished(left, self.pool), len(jobs) - len(left) + 1):
+            for done, (name, result) in enumerate(
+                finished(left, self.pool), len(jobs) - len(left) + 1
+            ):
                 self.store.write(name, result)
                 self.results[name] = result
                 bar.update(done)
@@ -167,8 +200,13 @@ def _run(
         with saying(f"at time {(farthest + 1) * workshop.interval:.6g},"):
             witness = _witness(workshop, starts, means[farthest])
     count = np.full(histories.shape[1], len(starts) / len(histories))
-    joined = {k: [np.concatenate(x, axis=-2) for x in zip(*(each[k] for each in parts), strict=True)] for k in kept}
-    scenarios = [{k: (count, *(x[i] for x in joined[k])) for k in kept} for i in range(len(histories))]
+    joined = {
+        k: [np.concatenate(x, axis=-2) for x in zip(*(each[k] for each in parts), strict=True)]
+        for k in kept
+    }
+    scenarios = [
+        {k: (count, *(x[i] for x in joined[k])) for k in kept} for i in range(len(histories))
+    ]
     return {"scenarios": scenarios, "witness": witness}
 
 

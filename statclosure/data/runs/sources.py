@@ -14,6 +14,7 @@ from statclosure.checks import require_memory, suggest
 from statclosure.data.grids import Grid
 from statclosure.data.runs.alignment import Timeline, positions
 from statclosure.data.runs.clock import SLACK, YEAR, Clock, Times
+from statclosure.data.runs.control_tables import respelled
 from statclosure.data.runs.ensembles import Members, Output, Scenario, Tally, members_to_keep
 from statclosure.data.runs.members import Member, opened
 from statclosure.data.series.netcdf import is_bookkeeping
@@ -50,6 +51,8 @@ class Reader:
                     time = (clock := self._clock_of(member)).read(member["time"])
                     timeline = timeline or self._timeline(clock, rows)
                     time = time + timeline.shift(time)
+                    own_controls = () if timeline.is_table else self.controls
+                    member = respelled(member, [*own_controls, *(self.wanted or self.outputs)])
                     for control in self.controls.keys() & member.variables.keys():
                         timeline.extend(control, time, _series(member, control))
                     if origin is None:
@@ -61,7 +64,10 @@ class Reader:
     def report_lacking(self, is_required: bool) -> None:
         """Once all scenarios are read: what was asked for and not found, and what was left out."""
         absent = [x for x, names in self._lacking.items() if len(names) == self.scenarios]
-        unknown = {"control": absent, "output": [x for x in self.wanted or () if x not in self.outputs]}
+        unknown = {
+            "control": absent,
+            "output": [x for x in self.wanted or () if x not in self.outputs],
+        }
         for kind, names in unknown.items():
             if names and is_required:
                 raise InputError(
@@ -100,8 +106,9 @@ class Reader:
         if rows is not None:
             self.names_seen |= set(map(str, rows.data_vars))
             knots = clock.read_knots(rows["time"], "The time of its controls")
+            rows = respelled(rows, self.controls)
             for name in self.controls.keys() & rows.data_vars.keys():
-                timeline.extend(name, knots, _series(rows, name))
+                timeline.extend(name, knots, _series(rows, name, is_table=True))
         timeline.is_table = bool(timeline.histories)
         return timeline
 
@@ -151,7 +158,8 @@ class Reader:
         if not timeline.histories:
             raise InputError(
                 f"It has no controls. Give it {' or '.join(self.controls)} as a variable, or "
-                f"rows in the table of controls. {suggest(next(iter(self.controls)), self.names_seen)}"
+                f"rows for the scenario '{name}' in the table of controls. The variables found are "
+                f"{', '.join(sorted(self.names_seen)) or 'none'}."
             )
         clock, start = timeline.clock, timeline.start
         first = int(np.floor((start - origin) / clock.step + 0.5))
@@ -180,7 +188,7 @@ class Reader:
         return timeline.clock.resampled(knots, torch.from_numpy(values), time)[0].numpy()
 
 
-def _series(dataset: xr.Dataset, name: str) -> np.ndarray:
+def _series(dataset: xr.Dataset, name: str, is_table: bool = False) -> np.ndarray:
     """A control over time. It may be NaN at its ends, where it is not given."""
     values = dataset[name]
     if values.dtype.kind not in "fiub" or set(values.dims) - {"member", "time"}:
@@ -193,7 +201,7 @@ def _series(dataset: xr.Dataset, name: str) -> np.ndarray:
     known = np.flatnonzero(~np.isnan(high))
     inside = np.arange(known[0], known[-1] + 1) if len(known) else known
     others = [x.notnull().any(set(x.dims) - {"time"}) for x in dataset.data_vars.values()]
-    is_row = np.any([x.values for x in others if x.ndim], axis=0) | np.zeros(len(high), bool)
+    is_row = np.any([x.values for x in others if x.ndim], axis=0) | np.full(len(high), is_table)
     if (faults := inside[~np.isfinite(high[inside]) & is_row[inside]]).size:
         moment = dataset.get_index("time")[faults[0]]
         raise InputError(f"The control {name} has no finite value at time {moment}.")
@@ -204,10 +212,15 @@ def _on_grid(values: xr.DataArray, grid: Grid) -> Members:
     """A few cells that are missing at some time are filled from the times around it."""
     name, count = values.name, values.sizes["member"]
     order = [dim for dim in values.dims if dim not in ("member", "time")]
-    flat = values.transpose("member", "time", *order).values.reshape(-1, *map(values.sizes.get, order))
-    coordinates = {k: x.variable for k, x in values.coords.items() if x.dims and {*x.dims} <= {*order}}
+    flat = values.transpose("member", "time", *order).values.reshape(
+        -1, *map(values.sizes.get, order)
+    )
+    coordinates = {
+        k: x.variable for k, x in values.coords.items() if x.dims and {*x.dims} <= {*order}
+    }
     try:
         field = grid.aligned(xr.DataArray(flat, coordinates, ["time", *order], name), is_whole=True)
+        _require_same_places(field, grid)
     except InputError as error:
         raise InputError(f"{error} All members must be on one grid.") from None
     every = field.values.reshape(count, values.sizes["time"], -1)
@@ -220,5 +233,19 @@ def _on_grid(values: xr.DataArray, grid: Grid) -> Members:
             if missing.all(axis=0).any():
                 raise InputError(f"{name} has no values in cells where other members have them.")
             member[partial] = pd.DataFrame(member).interpolate(limit_direction="both")[partial]
-            warnings.warn(f"{name} lacks some cells at some times. They are interpolated in time.", stacklevel=5)
+            warnings.warn(
+                f"{name} lacks some cells at some times. They are interpolated in time.",
+                stacklevel=5,
+            )
     return cells
+
+
+def _require_same_places(field: xr.DataArray, grid: Grid) -> None:
+    """On a curved grid the axes only count the cells, and other coordinates place them."""
+    for name in grid.coordinates.keys() & (field.coords.keys() - set(grid.dims)):
+        dims, wanted, _ = grid.coordinates[name]
+        if field[name].dtype.kind == "f" and not (
+            set(dims) == set(field[name].dims)
+            and np.allclose(field[name].transpose(*dims), wanted, atol=1e-4, equal_nan=True)
+        ):
+            raise InputError(f"{field.name} has another {name} than the first member.")

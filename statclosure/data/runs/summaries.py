@@ -56,11 +56,19 @@ def summarised(
 
     dims, values = ("scenario", "time"), stacked([x.controls for x in scenarios.values()])
     result = xr.Dataset(
-        {x: (dims, values[..., i], {"long_name": f"the control {x}"}) for i, x in enumerate(controls)},
-        {"scenario": list(scenarios), "time": ("time", time, {"units": clock.unit} if clock.unit else {})},
+        {
+            x: (dims, values[..., i], {"long_name": f"the control {x}"})
+            for i, x in enumerate(controls)
+        },
+        {
+            "scenario": list(scenarios),
+            "time": ("time", time, {"units": clock.unit} if clock.unit else {}),
+        },
     )
     for name, (grid, notes) in outputs.items():
-        found = [_statistics(x.outputs[name]) if name in x.outputs else {} for x in scenarios.values()]
+        found = [
+            _statistics(x.outputs[name]) if name in x.outputs else {} for x in scenarios.values()
+        ]
         for statistic in dict.fromkeys(key for each in found for key in each):
             whole = stacked([each.get(statistic) for each in found])
             if statistic == "members":

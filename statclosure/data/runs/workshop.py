@@ -18,7 +18,7 @@ from statclosure.solvers.time_scales import estimate_time_scales
 from statclosure.systems.fingerprint import fingerprint
 from statclosure.systems.quadratic import QuadraticSystem
 from statclosure.systems.schedule import Schedule
-from statclosure.systems.simulator import Simulator
+from statclosure.systems.simulator import Simulator, digest_of
 from statclosure.systems.system import System
 
 States = Float[np.ndarray, "member variable"]
@@ -103,10 +103,10 @@ class _SimulatorWorkshop(Workshop):
     def __init__(self, simulator: Simulator, names: list[str], interval: float) -> None:
         self.simulator, self.interval = simulator, interval
         self.controls = {name: simulator.controls[name] for name in names}
+        self._shapes: dict[str, tuple[int, ...]] = {}
 
     def identity(self) -> str:
-        own = self.simulator
-        return fingerprint(own.advance, own.observe, own.start, own.controls, self.interval)
+        return digest_of(self.simulator, self.interval)
 
     def start(self, members: int, seed: Seed) -> States:
         return self.simulator.spread(members, np.random.default_rng(seed))
@@ -115,26 +115,31 @@ class _SimulatorWorkshop(Workshop):
         return self.simulator.step(states, {}, self.interval, seed)
 
     def observe(self, states: States) -> dict[str, np.ndarray]:
-        return self.simulator.outputs(states)
+        outputs = self.simulator.outputs(states)
+        found = {name: x.shape[1:] for name, x in outputs.items()}
+        if self._shapes and found != self._shapes:
+            raise InputError(
+                f"observe returned the shapes {found} for a member, but first {self._shapes}."
+            )
+        return outputs
 
     def templates(self, states: States) -> dict[str, xr.DataArray]:
-        return self.simulator.templates(states)
+        templates = self.simulator.templates(states)
+        self._shapes = {name: x.shape for name, x in templates.items()}
+        return templates
 
     def run(self, states: States, histories: Histories, seed: Seed) -> Iterator[Stretch]:
-        means, shapes = (histories[0, :-1] + histories[0, 1:]) / 2, None
+        means = (histories[0, :-1] + histories[0, 1:]) / 2
         for index in range(len(means) + 1):
             with saying(f"at time {index * self.interval:.6g},"):
                 if index:
                     states = self._step(states, means[index - 1], (*seed, index))
                 outputs = self.observe(states)
-                found = {name: x.shape[1:] for name, x in outputs.items()}
-                if found != (shapes := shapes or found):
-                    raise InputError(f"observe returned the shapes {found}, but first {shapes}.")
             yield {name: x.reshape(1, len(x), 1, -1) for name, x in outputs.items()}
 
     def behaviour(self, states: States, controls: np.ndarray) -> str:
         following = self._step(states, controls, (0,))
-        return fingerprint(following, self.observe(following))
+        return fingerprint(following, self.simulator.outputs(following))
 
     def _step(self, states: States, controls: np.ndarray, seed: Seed) -> States:
         named = dict(zip(self.controls, controls.tolist(), strict=True))
@@ -151,7 +156,8 @@ class _SystemWorkshop(Workshop):
         profiles = {name: system.steady_controls()[name].detach().cpu() for name in names}
         self.controls = {k: float(x[x.abs().argmax()]) for k, x in profiles.items()}
         self.shapes = [
-            torch.ones(1) if (x == x[0]).all() else x / self.controls[k] for k, x in profiles.items()
+            torch.ones(1) if (x == x[0]).all() else x / self.controls[k]
+            for k, x in profiles.items()
         ]
         longest = estimate_time_scales(system).step if step is None else as_positive(step, "step")
         self.step = interval / np.ceil(interval / longest - 1e-6)
@@ -167,7 +173,9 @@ class _SystemWorkshop(Workshop):
     @torch.no_grad()
     def rest(self, states: States, seed: Seed) -> States:
         start, span = torch.from_numpy(states), [0.0, self.interval]
-        return integrate(self.system, start, span, self.step, seed=generator_for(*seed))[:, 1].numpy()
+        return integrate(self.system, start, span, self.step, seed=generator_for(*seed))[
+            :, 1
+        ].numpy()
 
     def observe(self, states: np.ndarray) -> dict[str, np.ndarray]:
         if not self.system.variables or self.system.size > _MOST_OUTPUTS:
@@ -178,13 +186,18 @@ class _SystemWorkshop(Workshop):
         if list(outputs := self.observe(states)) != ["state"]:
             return {name: xr.DataArray(x[0, 0]) for name, x in outputs.items()}
         if grid := self.system.grid:
-            return {"state": xr.DataArray(states[0].reshape([*map(len, grid.values())]), grid, [*grid])}
+            return {
+                "state": xr.DataArray(states[0].reshape([*map(len, grid.values())]), grid, [*grid])
+            }
         names = {"variable": self.system.variables} if self.system.variables else {}
         return {"state": xr.DataArray(states[0], names, ["variable"])}
 
     @torch.no_grad()
     def run(self, states: States, histories: Histories, seed: Seed) -> Iterator[Stretch]:
-        count, time = len(histories), self.interval * np.arange(histories.shape[1])
+        count, time = (
+            len(histories),
+            self.interval * np.arange(histories.shape[1], dtype=np.float64),
+        )
         start = torch.from_numpy(states.copy()).unflatten(0, (count, -1))
         values = torch.from_numpy(histories)[:, None]
         if count == 1:  # The compiled kernel drives all members alike.
