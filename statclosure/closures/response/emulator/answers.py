@@ -10,10 +10,11 @@ from torch import Tensor
 
 from statclosure.checks import as_numbers, require_choice, require_memory
 from statclosure.closures.response.emulator.distribution import Climate
-from statclosure.closures.response.emulator.questions import Question
+from statclosure.closures.response.emulator.questions import as_question
 from statclosure.closures.response.emulator.setting import Setting
 from statclosure.closures.response.emulator.surrogate import Path, Surrogate
 from statclosure.closures.response.emulator.variability import settings_of
+from statclosure.closures.response.limits import warn_if_outside
 from statclosure.closures.response.rollout import Sampler
 from statclosure.data.runs.summaries import described
 from statclosure.errors import InputError
@@ -22,9 +23,14 @@ _DIMS = ("scenario", "time")
 
 
 class Answer:
-    def __init__(self, surrogate: Surrogate, setting: Setting, question: Question) -> None:
+    """Without `shaped` it is faster, and gives no quantiles, chances or runs."""
+
+    def __init__(
+        self, surrogate: Surrogate, setting: Setting, time: Any, controls: Any, shaped: bool = False
+    ) -> None:
         if not len(surrogate.blend):
             raise InputError("This emulator is not fitted yet. Call statclosure.fit(model, runs).")
+        question = as_question(time, controls, setting.controls, setting.clock)
         self.surrogate, self.setting, self.question = surrogate, setting, question
         self._require_room(6, "A prediction")
         like, clock = surrogate.scale, setting.clock
@@ -32,7 +38,7 @@ class Answer:
         self.step_seasons = like.new_tensor(clock.seasons(question.steps))
         self.seasons = torch.from_numpy(clock.seasons(question.time)).to(like.device)
         self.sampler = Sampler(question.steps[0], question.time, clock.step)
-        self.steps = surrogate(*self.inputs, self.step_seasons)
+        self.steps = surrogate(*self.inputs, self.step_seasons, shaped)
         self.path = Path(*map(self.sampled, self.steps))
 
     def sampled(self, values: Tensor) -> Tensor:
@@ -59,6 +65,7 @@ class Answer:
         return tensors
 
     def statistics(self, quantiles: Any = (), above: Mapping[str, Any] | None = None) -> xr.Dataset:
+        self._warn_if_outside()
         levels, thresholds = _as_levels(quantiles), self._thresholds(above)
         self._require_room(6 + 4 * len(levels), "A prediction")
         squared = self.path.squared_errors.clamp_min(0).split(self.surrogate.widths, dim=-1)
@@ -85,6 +92,7 @@ class Answer:
         return result.assign_coords(quantile=levels) if len(levels) else result
 
     def runs(self, members: int, seed: int) -> xr.Dataset:
+        self._warn_if_outside()
         self._require_room(8 * members, f"{members:,} members")
         variability, steps = self.surrogate.variability, self.question.steps
         # A time between two steps takes the nearer one's departure, so that it keeps its spread.
@@ -111,6 +119,11 @@ class Answer:
         grid, notes = self.setting.outputs[name]
         field = grid.field(cells, (*_DIMS, "quantile") if statistic == "quantile" else _DIMS)
         return field.assign_attrs(described(name, notes, statistic))
+
+    def _warn_if_outside(self) -> None:
+        setting, columns = self.setting, self.question.now.detach().unbind(-1)
+        for name, values, ends in zip(setting.controls, columns, setting.ranges, strict=True):
+            warn_if_outside(name, values, ends)
 
     def dataset(self, variables: dict[str, Any]) -> xr.Dataset:
         """The variables beside the controls, with a scenario axis only if the question had one."""

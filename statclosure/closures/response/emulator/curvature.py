@@ -13,9 +13,10 @@ class Curvature(Fitted):
     ends: Tensor  # (2, channel): the index's range in training
     weights: Tensor  # (variant, channel)
 
-    def forward(self, slow: Tensor) -> Float[Tensor, "batch time variant channel"]:
+    def forward(self, slow: Tensor) -> Float[Tensor, "batch time 1 channel"]:
+        """What the weights multiply."""
         index = slow.flatten(-2) @ self.index.flatten(0, 1)
-        return bend(index, *self.ends)[..., None, :] * self.weights
+        return bend(index, *self.ends)[..., None, :]
 
 
 def bend(index: Tensor, low: Tensor, high: Tensor) -> Tensor:

@@ -66,7 +66,13 @@ def compare(model: ResponseEmulator, reference: xr.Dataset, baselines: bool) -> 
         truth = reference.isel(scenario=index, drop=True)
         truth = truth.isel(time=truth[controls[0]].broadcast_like(truth["time"]).notnull().values)
         with torch.no_grad():
-            answer = model.answer(truth["time"], {name: truth[name] for name in controls})
+            answer = Answer(
+                model.surrogate,
+                model.setting,
+                truth["time"],
+                {x: truth[x] for x in controls},
+                shaped=True,
+            )
             others = {name: _labelled(answer, x) for name, x in _baselines(answer, baselines)}
             cases[str(label)] = Case(truth, answer.statistics(LEVELS), others)
     return cases

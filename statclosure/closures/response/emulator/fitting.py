@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from statclosure.analysis.scores import is_surely_less
+from statclosure.closures.response.emulator.design import Design
 from statclosure.closures.response.emulator.error_bars import activity
 from statclosure.closures.response.emulator.memory import usual_rates
-from statclosure.closures.response.emulator.design import Design
 from statclosure.closures.response.emulator.memory_fit import Solution
 from statclosure.closures.response.emulator.rows import Rows
 from statclosure.closures.response.emulator.spread_fit import fit_spread
@@ -104,7 +104,9 @@ class Fit:
         if with_networks:
             shares, explained = self._blended()
             both = self._solved(explained)
-            misfits = [self._misfits(x) for x in (both.left_out + explained, self.closed_form.left_out)]
+            misfits = [
+                self._misfits(x) for x in (both.left_out + explained, self.closed_form.left_out)
+            ]
             helps = np.array([is_surely_less(*x) for x in zip(*misfits, strict=True)])
             blend, explained = (
                 shares[:, None] * (helps := helps & self.is_taught),

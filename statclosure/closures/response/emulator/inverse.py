@@ -52,7 +52,7 @@ def infer_controls(
         return known | {name: setting.controls[name] + units[name] * x for name, x in pairs}
 
     with torch.no_grad():
-        rest = answer(time, None, warn=False).moments()
+        rest = answer(time, None).moments()
     targets = {
         (name, index): _cells(values, setting).to(rest[name][0])
         for (name, index), values in wanted.items()
@@ -71,7 +71,7 @@ def infer_controls(
     spans = torch.from_numpy(np.diff(numbers))
 
     def misfits() -> Tensor:
-        return entropy(answer(time, controls(), warn=False).moments()) / scale
+        return entropy(answer(time, controls()).moments()) / scale
 
     def objective() -> Tensor:
         # Over a time `smoothing`, a change that is as large as the whole costs this share of it.

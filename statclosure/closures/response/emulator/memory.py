@@ -58,7 +58,7 @@ class LinearMemory(Fitted):
         self, features: Features, seasons: Float[Tensor, "time season"]
     ) -> Float[Tensor, "batch time variant channel"]:
         result = torch.tensordot(features, self.weights, dims=2)
-        result = result + torch.tensordot(seasons, self.offsets, dims=1)
+        result += torch.tensordot(seasons, self.offsets, dims=1)
         for wave, weights in zip(seasons.unbind(-1)[1:], self.seasonal, strict=True):
             part = torch.tensordot(features[..., : self.slow], weights, dims=2)
             result = result + wave[..., None, None] * part

@@ -1,9 +1,8 @@
 """Fitting the linear memory and the curvature, in closed form."""
 
-from collections.abc import Sequence
 from functools import reduce
 from operator import add
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -13,6 +12,9 @@ from jaxtyping import Float
 from statclosure.analysis.scores import is_surely_less
 from statclosure.closures.response.emulator.design import Design, Shared
 from statclosure.closures.response.emulator.ridge import Ridge, Sums
+
+# On all rows, and then without each fold.
+Fits = Float[np.ndarray, "sample column variant"]
 
 _DEPARTURES, _ALTERNATIONS = 12, 6
 # Until the data say otherwise, all time scales weigh the same, to within this share.
@@ -40,6 +42,8 @@ class Regression:
         self.design, self.given, self.folds = design, shared, design.rows.folds
         self.parts = [Sums.of(design.columns(x), values[x], weights[x]) for x in self.folds]
         self.whole, self.channels = reduce(add, self.parts), range(values.shape[1])
+        rests = (self.parts[:index] + self.parts[index + 1 :] for index in range(len(self.parts)))
+        self.samples = [self.whole, *(reduce(add, rest) for rest in rests)]
         # A first fit, which trusts every row, shows how long the errors persist.
         eager = self._learn(self.whole.channel(0), 1.0, shared)[0]
         first = np.stack([eager.solve(self.whole.channel(x)) for x in self.channels], axis=-1)
@@ -63,46 +67,42 @@ class Regression:
         return result
 
     def solution(self) -> Solution:
-        parts, random = self.parts, np.random.default_rng(0)
-        rests = [reduce(add, parts[:index] + parts[index + 1 :]) for index in range(len(parts))]
+        others = [self._fits(x, self.cautions[x], self.ridges[x]) for x in self.channels[1:]]
+        fits = np.stack([self._leading(), *others], axis=-1)
+        unseen = self.predicted(*fits[1:])
+        variance = (unseen[:, 1:] ** 2).sum(axis=1)
+        return Solution(fits[0], self.predicted(fits[0][:, 0]), unseen[:, 0], variance)
 
-        def variants(sums: Sums, ridge: Ridge) -> np.ndarray:
-            return np.c_[ridge.solve(sums), ridge.departures(sums, _DEPARTURES, random)]
-
-        def leading(sums: Sums, caution: float) -> np.ndarray:
-            return variants(sums.channel(0), self._learn(sums.channel(0), caution, self.given)[0])
-
-        # The leading channel is the mean of the fits that scenarios left out do not speak against.
-        cautions = [self.cautions[0] ** 0.5, self.cautions[0], 2 * self.cautions[0]]
-        trials = np.array([[leading(rest, caution) for rest in rests] for caution in cautions])
+    def _leading(self) -> Fits:
+        """The mean of the fits, bold and cautious, that the folds do not speak against."""
+        caution = self.cautions[0]
+        trials = np.array([self._fits(0, x) for x in (caution**0.5, caution, 2 * caution)])
         misfits = [
-            [part.channel(0).misfit(x[:, 0]) for part, x in zip(parts, each, strict=True)]
+            [part.channel(0).misfit(x[:, 0]) for part, x in zip(self.parts, each[1:], strict=True)]
             for each in trials
         ]
-        kept = [i for i, x in enumerate(misfits) if not any(is_surely_less(y, x) for y in misfits)]
-        found = [_averaged([leading(self.whole, cautions[index]) for index in kept])]
-        left_out = [_averaged(trials[kept])]
-        for index, ridge in enumerate(self.ridges[1:], 1):
-            found.append(variants(self.whole.channel(index), ridge))
-            left_out.append(np.array([variants(rest.channel(index), ridge) for rest in rests]))
-        every, unseen = np.stack(found, axis=-1), self.predicted(*np.stack(left_out, axis=-1))
-        variance = (unseen[:, 1:] ** 2).sum(axis=1)
-        return Solution(every, self.predicted(every[:, 0]), unseen[:, 0], variance)
+        kept = trials[[not any(is_surely_less(y, x) for y in misfits) for x in misfits]]
+        return np.concatenate([kept.mean(axis=0)[..., :1], kept[len(kept) // 2][..., 1:]], axis=-1)
+
+    def _fits(self, channel: int, caution: float, ridge: Ridge | None = None) -> Fits:
+        """Without a `ridge`, each sample learns its own."""
+        fits, random = [], np.random.default_rng(channel)
+        for sums in (each.channel(channel) for each in self.samples):
+            own = ridge or self._learn(sums, caution, self.given)[0]
+            fits.append(np.c_[own.solve(sums), own.departures(sums, _DEPARTURES, random)])
+        return np.array(fits)
 
     def _learn(self, sums: Sums, caution: float, known: Shared | None) -> tuple[Ridge, Shared]:
         """With the curvature if it plainly shows, and otherwise without."""
         design = self.design
-        for free in [np.c_[design.offsets, design.square]] * (design.index is not None) + [design.offsets]:
+        # In one or two scenarios, the curvature that gives the index passes for a slow memory.
+        may_bend = design.index is not None and bool(known or design.rows.has_whole_folds)
+        for free in [np.c_[design.offsets, design.square]] * may_bend + [design.offsets]:
             shared = known or _shared_memory(design, sums, free, caution)
             ridge = Ridge.learn(sums, free, design.groups(shared, not known), caution)
             if abs(ridge.solve(sums)[-1]) > _PLAIN * ridge.error(sums, -1):
                 break
         return ridge, shared
-
-
-def _averaged(fits: Sequence[np.ndarray] | Any) -> np.ndarray:
-    """The mean of some fits' weights, with the departures of the middle one."""
-    return np.concatenate([np.mean(fits, axis=0)[..., :1], fits[len(fits) // 2][..., 1:]], axis=-1)
 
 
 def _shared_memory(design: Design, sums: Sums, free: np.ndarray, caution: float) -> Shared:

@@ -1,6 +1,7 @@
 """The emulator as a LightningModule."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -15,10 +16,9 @@ from statclosure.closures.response.emulator.answers import Answer
 from statclosure.closures.response.emulator.descent import StackedDescent
 from statclosure.closures.response.emulator.fitting import Fit
 from statclosure.closures.response.emulator.inverse import infer_controls
-from statclosure.closures.response.emulator.questions import Controls, as_question
+from statclosure.closures.response.emulator.questions import Controls
 from statclosure.closures.response.emulator.setting import Setting
 from statclosure.closures.response.emulator.surrogate import FOLDS, Surrogate
-from statclosure.closures.response.limits import warn_if_outside
 from statclosure.closures.response.trained import rising_and_falling
 from statclosure.data.runs.response_runs import ResponseRuns
 from statclosure.errors import InputError
@@ -105,7 +105,7 @@ class ResponseEmulator(Closure):
         Returns:
             For each output `x`: `x_mean` and `x_variance`, of shape ([scenario,] time, ...).
         """
-        return self.answer(time, controls, warn=False).tensors()
+        return Answer(self.surrogate, self.setting, time, controls).tensors()
 
     def predict(
         self,
@@ -137,7 +137,9 @@ class ResponseEmulator(Closure):
             (3,)
         """
         with torch.no_grad():
-            return self.answer(time, controls).statistics(quantiles, above)
+            shaped = bool(np.size(quantiles)) or above is not None
+            answer = Answer(self.surrogate, self.setting, time, controls, shaped)
+            return answer.statistics(quantiles, above)
 
     def simulate(
         self, time: ArrayLike, controls: Controls | None = None, *, members: int = 1, seed: int = 0
@@ -154,7 +156,8 @@ class ResponseEmulator(Closure):
         """
         members, seed = as_count(members, "members"), as_count(seed, "seed", minimum=0)
         with torch.no_grad():
-            return self.answer(time, controls).runs(members, seed)
+            answer = Answer(self.surrogate, self.setting, time, controls, shaped=True)
+            return answer.runs(members, seed)
 
     def infer_forcing(
         self,
@@ -176,16 +179,8 @@ class ResponseEmulator(Closure):
         Returns:
             What `predict` gives for those controls, and its relative `misfit` to the response.
         """
-        return infer_controls(self.answer, self.setting, response, controls, smoothing, iterations)
-
-    def answer(self, time: ArrayLike, controls: Controls | None, warn: bool = True) -> Answer:
-        setting = self.setting
-        question = as_question(time, controls, setting.controls, setting.clock)
-        columns = question.now.detach().unbind(-1)
-        for name, values, ends in zip(setting.controls, columns, setting.ranges, strict=True):
-            if warn:
-                warn_if_outside(name, values, ends)
-        return Answer(self.surrogate, setting, question)
+        answer = partial(Answer, self.surrogate, self.setting)
+        return infer_controls(answer, self.setting, response, controls, smoothing, iterations)
 
     def on_fit_start(self) -> None:
         runs = _as_runs(self.trainer.datamodule)  # type: ignore[attr-defined]
@@ -198,7 +193,13 @@ class ResponseEmulator(Closure):
         ):
             raise InputError("This emulator was made for other runs. Make one by from_data(runs).")
         with torch.no_grad():
-            self._fit = Fit(self.surrogate, runs, np.array(ours.units), ours.inputs_of, bool(self.hparams["candidates"]))
+            self._fit = Fit(
+                self.surrogate,
+                runs,
+                np.array(ours.units),
+                ours.inputs_of,
+                bool(self.hparams["candidates"]),
+            )
 
     def training_step(self, _: int) -> Tensor:
         assert self._fit

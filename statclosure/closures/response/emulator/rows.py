@@ -24,8 +24,8 @@ class Rows:
         self.outputs = runs.outputs
         # With too few scenarios to leave any out, halves of them are left out.
         halves = 2 * self.step // np.array(self.lengths)[self.scenario]
-        is_whole = len(self.lengths) >= _FEWEST_FOLDS
-        fold = self.scenario % _MOST_FOLDS if is_whole else 2 * self.scenario + halves
+        self.has_whole_folds = len(self.lengths) >= _FEWEST_FOLDS
+        fold = self.scenario % _MOST_FOLDS if self.has_whole_folds else 2 * self.scenario + halves
         self.folds = [np.flatnonzero(fold == each) for each in np.unique(fold)]
 
     def __len__(self) -> int:

@@ -21,7 +21,7 @@ FOLDS = 4
 # The networks share most of their scenarios, so they disagree less than they err. The jackknife's
 # factor is FOLDS - 1, but part of their disagreement is from first weights, and averages out.
 _OVERLAP = 2.0
-_STEPS_AT_ONCE = 2**14
+_STEPS_AT_ONCE = 2**15
 
 
 class Path(NamedTuple):
@@ -56,25 +56,30 @@ class Surrogate(Fitted):
         self.distributions = nn.ModuleList(Distribution() for _ in cells)
 
     def forward(
-        self, now: Histories, drive: Histories, seasons: Float[Tensor, "time season"]
+        self, now: Histories, drive: Histories, seasons: Float[Tensor, "time season"], shaped: bool
     ) -> Path:
+        """The summary is left out unless the distributions must be `shaped`."""
         size = max(1, _STEPS_AT_ONCE // now.shape[1])
         parts = [
-            self._path(*x, seasons) for x in zip(now.split(size), drive.split(size), strict=True)
+            self._path(*x, seasons, shaped)
+            for x in zip(now.split(size), drive.split(size), strict=True)
         ]
         return Path(*(torch.cat(each) for each in zip(*parts, strict=True)))
 
-    def _path(self, now: Histories, drive: Histories, seasons: Tensor) -> Path:
+    def _path(self, now: Histories, drive: Histories, seasons: Tensor, shaped: bool) -> Path:
         features = self.memory.features(now, drive)
-        slow, variants = features[..., : self.memory.slow], self.memory(features, seasons)
+        slow = features[..., : self.memory.slow].contiguous()
+        variants = self.memory(features, seasons)
         if self.curvature.weights.any():
-            variants = variants + self.curvature(slow)
+            variants = variants.addcmul(self.curvature(slow), self.curvature.weights)
         channels, squared = variants[:, :, 0], variants[:, :, 1:].square().sum(dim=2)
         if self.blend.any():
             nonlinear, spread = self.nonlinear(now, drive)
             channels, squared = channels + nonlinear, squared + spread
-        changes = channels - seasons @ self.memory.offsets[:, 0]
-        components = self.summary.components(torch.cat([changes, slow.flatten(2)], dim=-1))
+        components = channels[..., :0]
+        if shaped:
+            changes = channels - seasons @ self.memory.offsets[:, 0]
+            components = self.summary.components(torch.cat([changes, slow.flatten(2)], dim=-1))
         active = activity(slow).mean(dim=-1, keepdim=True)
         return Path(channels, squared + self.error_bars(slow), active, components)
 
