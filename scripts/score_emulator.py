@@ -60,7 +60,7 @@ def field(data: Path) -> Iterator[Check]:
     truth = runs.split("test").isel(scenario=0)
     miss = fitted(runs).predict(truth["time"], truth)["tas_mean"] - truth["tas_mean"]
     squares = miss.sel(time=slice(2081, 2100)).mean("time") ** 2
-    rmse = squares.weighted(np.cos(np.radians(squares["lat"]))).mean() ** 0.5
+    rmse = squares.weighted(xr.ufuncs.cos(np.pi / 180 * squares["lat"])).mean() ** 0.5
     yield Check("the 2081-2100 map of ssp126: RMSE, K", float(rmse), 0, 0.35)
 
 
@@ -76,9 +76,9 @@ def double_well(_: Path) -> Iterator[Check]:
     runs = sc.ResponseRuns.simulate(sc.systems.DoubleWell(), {"tilt": (-0.3, 0.3)}, **design)  # type: ignore[arg-type]
     time, grid = np.linspace(0, 60, 121), np.linspace(-2.4, 2.4, 241)
     tilts = 0.3 * unseen(time)
-    means = (tilts[:, :-1] + tilts[:, 1:]) / 2
+    halves = [np.interp(np.arange(0.125, 60, 0.25), time, each) for each in tilts]
     chances = np.array(
-        [driven_density(lambda x, c: x - x**3 + c, 0.5, grid, x, 0.5) for x in means]
+        [driven_density(lambda x, c: x - x**3 + c, 0.5, grid, x, 0.25)[::2] for x in halves]
     )
     tail = (chances[0, 0].cumsum() < 0.98).sum()
     threshold = (grid[tail] + grid[tail + 1]) / 2

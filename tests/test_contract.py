@@ -17,7 +17,7 @@ from statclosure.closures import loading
 from statclosure.closures.response.base import ResponseModel
 from statclosure.data.netcdf import read_netcdf, write_netcdf
 from statclosure.data.trajectories import read_runs, trajectories
-from statclosure.systems import Lorenz63, Lorenz80, Lorenz96, Triad
+from statclosure.systems import DoubleWell, Lorenz63, Lorenz80, Lorenz96, Triad
 
 RELEASES = Path(__file__).with_name("releases")
 READERS = {"statistics.nc": sc.read_statistics, "runs.nc": read_runs, "series.nc": sc.read_series}
@@ -48,6 +48,12 @@ def slow_flow():
     )
 
 
+def tilted_wells():
+    design = {"interval": 1.0, "duration": 16, "scenarios": 12, "members": 256, "test": 2}
+    ranges, options = {"tilt": (-0.5, 0.5)}, {"spin_up": 20, "progress": False}
+    return sc.ResponseRuns.simulate(DoubleWell(), ranges, **design, **options)
+
+
 HISTORY = {"history": 3, "training_members": 32, "history_members": 64}
 RECIPES = {
     "response": (sc.ResponseClosure, statistics, {"hidden": 4}),
@@ -56,6 +62,7 @@ RECIPES = {
         lambda: statistics(window=6, stride=5),
         {"hidden": 4} | HISTORY,
     ),
+    "response_emulator": (sc.ResponseEmulator, tilted_wells, {"candidates": [[3, 0.1]]}),
     "manifold": (sc.ManifoldClosure, runs, {"refinements": 0}),
     "manifold_memory": (sc.ManifoldClosure, runs, {"refinements": 0}),
     "stochastic_manifold": (
@@ -80,6 +87,10 @@ def fitted(family):
 def result_of(model, seed=0):
     if isinstance(model, ResponseModel):
         return model.predict([0, 0.3, 0.5], 8.25, members=8, seed=seed)
+    if isinstance(model, sc.ResponseEmulator):
+        question = [0, 2.5, 6], {"tilt": 0.2}
+        runs = model.simulate(*question, members=2, seed=seed).rename(x="state")
+        return runs.assign(model.predict(*question, quantiles=[0.1], above={"x": 0.5}))
     return model.simulate(8 * model.interval, 2 * model.interval, members=2, seed=seed)
 
 
@@ -138,6 +149,8 @@ def test_gradients_match_finite_differences(case):
             # The paper's closure takes its first steps by Monte Carlo, which has no gradient.
             push = xr.DataArray([0, 0, 1.0], {"time": [0, 0.25, 0.5]}, "time").interp(time=time)
             return model(time, 8 + change * torch.tensor(push.values)).mean[-1].sum()
+        if isinstance(model, sc.ResponseEmulator):
+            return model(10 * time, {"tilt": 0.1 + change})["x_mean"].sum()
         if isinstance(model, sc.MultilayerClosure):
             return model(model.starts[:2] + change, 3).sum()
         return model(model.starts[:2] + change, [0, 6 * model.interval])[:, -1].square().sum()

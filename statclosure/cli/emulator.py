@@ -34,7 +34,8 @@ def runs_in_folder(
     folder = Path(path).expanduser()
     places = [x / table_beside for x in (folder, folder.resolve().parent)] if table_beside else []
     found = table or next((each for each in places if each.is_file()), None)
-    return ResponseRuns(folder, table=found, **options | {"test": options.get("test") or ()})
+    options["test"] = options.get("test") or ()
+    return ResponseRuns(folder, table=found, **options)
 
 
 def simulated_runs(

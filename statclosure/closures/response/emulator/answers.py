@@ -69,7 +69,7 @@ class Answer:
         levels, thresholds = _as_levels(quantiles), self._thresholds(above)
         self._require_room(6 + 4 * len(levels), "A prediction")
         squared = self.path.squared_errors.clamp_min(0).split(self.surrogate.widths, dim=-1)
-        variables, shape = {}, self.path.channels.shape[:2]
+        variables, shape = dict[str, xr.DataArray](), self.path.channels.shape[:2]
         for index, (name, (mean, variance)) in enumerate(self.moments().items()):
             moments, distribution = (
                 self.surrogate.moments[index],
@@ -97,7 +97,7 @@ class Answer:
         variability, steps = self.surrogate.variability, self.question.steps
         # A time between two steps takes the nearer one's departure, so that it keeps its spread.
         nearest = np.rint((self.question.time - steps[0]) / self.setting.clock.step).astype(int)
-        seasons, paths = self.setting.clock.seasons(steps), []
+        seasons, paths = self.setting.clock.seasons(steps), list[Tensor]()
         for response in self.surrogate.shaping(self.steps.components).cpu().numpy():
             random = np.random.default_rng([seed, len(paths)])
             paths.append(variability(settings_of(seasons, response), members, random)[:, nearest])

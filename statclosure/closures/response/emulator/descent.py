@@ -17,7 +17,7 @@ class StackedDescent(torch.optim.Optimizer):
     """
 
     def __init__(self, residual: Residual, decays: Tensor, learning_rate: float) -> None:
-        groups = [
+        groups: list[dict[str, Any]] = [
             {"params": [residual.gating, residual.feedback], "orthogonal": True},
             {"params": [residual.steering, residual.intake, residual.readout]},
             {

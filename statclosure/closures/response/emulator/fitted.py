@@ -16,7 +16,7 @@ class Fitted(nn.Module):
             if kind is Tensor:
                 self.register_buffer(name, torch.empty(0))
 
-    def keep(self, dtype: torch.dtype | None = None, **arrays: np.ndarray | Tensor) -> None:
+    def keep(self, dtype: torch.dtype | None = None, /, **arrays: np.ndarray | Tensor) -> None:
         """Store arrays on this module's device, by default in its float type."""
         for name, values in arrays.items():
             old = self.get_buffer(name)

@@ -195,7 +195,7 @@ class Fit:
     def _learn_baselines(self) -> None:
         columns = np.hstack([self.rows.seasons, self.design.features[..., 0]])
         regression, scaling = [], []
-        for target, output in zip(self.targets, np.repeat(self.outputs, 2), strict=True):
+        for output, target in ((x, target) for x in self.outputs for target in x.targets):
             root = np.sqrt(target.weights)[:, None]
             regression.append(np.linalg.lstsq(root * columns, root * target.values)[0])
             overall = target.changes @ output.area

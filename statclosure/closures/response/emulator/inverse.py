@@ -59,7 +59,7 @@ def infer_controls(
     }
 
     def entropy(moments: dict[str, tuple[Tensor, Tensor]]) -> Tensor:
-        total = 0.0
+        total: Any = 0.0
         for (name, index), target in targets.items():
             variance = rest[name][1] + 1e-300
             miss = (moments[name][index] - target.nan_to_num()) * target.isfinite()

@@ -19,7 +19,7 @@ Fits = Float[np.ndarray, "sample column variant"]
 _DEPARTURES, _ALTERNATIONS = 12, 6
 # Until the data say otherwise, all time scales weigh the same, to within this share.
 _UNEVEN = 0.3
-_PLAIN = 3.0  # the standard errors by which a curvature must differ from none
+_PLAIN = 5.0  # the standard errors by which a curvature must differ from none
 
 
 class Solution(NamedTuple):

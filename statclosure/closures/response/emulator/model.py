@@ -68,7 +68,7 @@ class ResponseEmulator(Closure):
         self.has_networks = bool(pairs.size) and len(self.setting.scenarios) >= _FEWEST_SCENARIOS
         self.candidates = self.hparams["candidates"] if self.has_networks else [[1, 0.0]]
         cells = [len(each.grid.area) for each in self.setting.outputs.values()]
-        sizes = [modes for modes, _ in self.candidates]
+        sizes = [int(modes) for modes, _ in self.candidates]
         with seeded(self.hparams["seed"]):
             self.surrogate = Surrogate(cells, len(self.setting.controls), sizes, self.setting.steps)
         self._fit: Fit | None = None
@@ -206,7 +206,7 @@ class ResponseEmulator(Closure):
         if not self.has_networks:
             self.trainer.should_stop = True
             self._log("training_loss", self._fit.closed_form_loss(left_out=False))
-            return 0 * sum(weight.sum() for weight in self.parameters())
+            return 0 * torch.stack([weight.sum() for weight in self.parameters()]).sum()
         generator = generator_for(self.hparams["seed"], self.global_step, self.global_rank)
         losses = self._fit.losses(self._fit.training_batch(generator))
         self._log("training_loss", _least(losses))

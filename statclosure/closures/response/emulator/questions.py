@@ -55,12 +55,9 @@ def as_question(time: Any, controls: Any, equilibrium: dict[str, float], clock: 
     # A cubic through the steps around a time needs four of them.
     steps, columns = clock.steps(start, max(time[-1], start + 3 * clock.step)), []
     for name, rest in equilibrium.items():
-        knots, values = histories.get(name, (None, torch.tensor([rest], dtype=torch.float64)))
-        knots, values = (
-            (steps, values.expand(*values.shape[:-1], len(steps)))
-            if knots is None
-            else (knots, values)
-        )
+        own, values = histories.get(name, (None, torch.tensor([rest], dtype=torch.float64)))
+        knots = steps if own is None else own
+        values = values.expand(*values.shape[:-1], len(knots))
         columns.append(
             [x.expand(count, -1).cpu() for x in clock.resampled(knots, values.cpu(), steps)]
         )

@@ -29,7 +29,7 @@ class Setting:
         rest = np.array(list(runs.controls.values()))
         values = np.concatenate([rest[None], *(each.controls for each in runs.training.values())])
         return cls(
-            runs.name,
+            str(runs.name),
             runs.clock,
             runs.outputs,
             runs.controls,
@@ -47,7 +47,8 @@ class Setting:
     @classmethod
     def from_description(cls, description: dict[str, Any]) -> Self:
         outputs = {k: Output(Grid(**x), notes) for k, (x, notes) in description["outputs"].items()}
-        return cls(**description | {"clock": Clock(**description["clock"]), "outputs": outputs})
+        parts: dict[str, Any] = {"clock": Clock(**description["clock"]), "outputs": outputs}
+        return cls(**description | parts)
 
     def inputs(self, now: Tensor, drive: Tensor) -> tuple[Tensor, Tensor]:
         """Controls over (..., step, control) as changes from equilibrium, in their usual size."""

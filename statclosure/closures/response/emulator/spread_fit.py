@@ -32,7 +32,7 @@ def fit_spread(
     for output, moments, distribution, own, other in zip(
         outputs, surrogate.moments, surrogate.distributions, *parts, strict=True
     ):
-        climate, count = Climate(*moments(own, seasons), terms), output.count[:, None]
+        climate, count = Climate._make([*moments(own, seasons), terms]), output.count[:, None]
         members = output.members()
         values = members + (output.mean.changes + rows.seasons @ output.mean_base)
         anomalies = np.where(
@@ -44,7 +44,7 @@ def fit_spread(
         anomalies -= np.nanmean(anomalies, axis=(0, 1))
         anomalies /= np.nanstd(anomalies, axis=(0, 1)) + 1e-150
         fit_distribution(
-            distribution, rows, values, anomalies, Climate(*moments(other, seasons), terms)
+            distribution, rows, values, anomalies, Climate._make([*moments(other, seasons), terms])
         )
         scores.append((distribution, climate, values, anomalies))
     is_known = np.zeros((max(len(each[2]) for each in scores), len(rows)), dtype=bool)

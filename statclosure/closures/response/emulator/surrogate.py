@@ -1,7 +1,7 @@
 """The emulator's parts together: from the controls to the channels, and their errors."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from jaxtyping import Float
@@ -41,6 +41,8 @@ class Surrogate(Fitted):
     # For the baselines: (season + control, channel), and (channel,) for a unit of the area mean.
     regression: Tensor
     scaling: Tensor
+    moments: Sequence[Moments]
+    distributions: Sequence[Distribution]
 
     def __init__(
         self, cells: Sequence[int], controls: int, sizes: Sequence[int], steps: int
@@ -52,8 +54,8 @@ class Surrogate(Fitted):
         networks = [size for size in sizes for _ in range(FOLDS)]
         self.residual = Residual(networks, controls, sum(self.widths), steps)
         self.error_bars, self.summary, self.variability = ErrorBars(), Summary(), Variability()
-        self.moments = nn.ModuleList(Moments() for _ in cells)
-        self.distributions = nn.ModuleList(Distribution() for _ in cells)
+        self.moments = cast(Any, nn.ModuleList(Moments() for _ in cells))
+        self.distributions = cast(Any, nn.ModuleList(Distribution() for _ in cells))
 
     def forward(
         self, now: Histories, drive: Histories, seasons: Float[Tensor, "time season"], shaped: bool

@@ -12,8 +12,10 @@ from statclosure.closures.response.emulator.fitted import Fitted
 
 _MOST_VALUES, _MOST_ROWS = 2**23, 2**17
 _STRETCH, _NEIGHBOURS, _COMPONENTS = 24, 8, 3
-# How much a mismatch of the season counts against one of the state.
-_SEASON_WEIGHT = 100.0
+# How much a mismatch of the season, or of the response, counts against one of the state.
+_SEASON_WEIGHT, _RESPONSE_WEIGHT = 100.0, 3.0
+# Under another response a score means something else: another well, perhaps. So a run leaves it.
+_ASTRAY = 0.3
 
 
 class Variability(Fitted):
@@ -37,9 +39,10 @@ class Variability(Fitted):
             ranks = np.lexsort([random.random(known.sum()), column[known]]).argsort()
             column[known] = normal = scipy.special.ndtri((ranks + 0.5) / max(1, len(ranks)))
             column[~known] = np.resize(normal, (~known).sum())
-        values = torch.from_numpy(scores)
+        # The step before tells which way an oscillation is going.
+        values = torch.from_numpy(np.hstack([scores, np.roll(scores, 1, axis=0) / 2]))
         with seeded(0):
-            states = values @ torch.svd_lowrank(values, min(_COMPONENTS, *scores.shape), niter=4)[2]
+            states = values @ torch.svd_lowrank(values, min(_COMPONENTS, *values.shape), niter=4)[2]
         self.keep(torch.float16, scores=scores)
         self.keep(torch.bool, follows=np.r_[runs[1:] == runs[:-1], False])
         self.keep(torch.float32, states=states / states[:, 0].std(), settings=settings)
@@ -53,9 +56,13 @@ class Variability(Fitted):
         departures = np.flatnonzero(follows) if follows.any() else np.arange(len(follows)) - 1
         tree = scipy.spatial.KDTree(np.hstack([states, own])[departures])
         path, count = [moment], min(_NEIGHBOURS, len(departures))
+        # Days of the year differ a little among years, and that is no reason to leave.
+        allowed = np.maximum(_ASTRAY, np.quantile(abs(np.diff(own, axis=0)), 0.5, axis=0))
         for setting in settings[:-1]:
             moment = moment.copy()
-            jumps = np.flatnonzero(~follows[moment] | (random.random(members) < 1 / _STRETCH))
+            is_astray = (abs(own[moment] - setting) > allowed).any(axis=1)
+            is_due = ~follows[moment] | (random.random(members) < 1 / _STRETCH)
+            jumps = np.flatnonzero(is_due | is_astray)
             sought = np.hstack([states[moment[jumps]], np.tile(setting, (len(jumps), 1))])
             distances, near = tree.query(sought, [*range(1, count + 1)])
             # A small library has few moments of each season, and the others are far away.
@@ -69,13 +76,13 @@ class Variability(Fitted):
         own: np.ndarray, setting: np.ndarray, members: int, random: np.random.Generator
     ) -> np.ndarray:
         distances = np.linalg.norm(own - setting, axis=1)
-        near = np.flatnonzero(distances <= distances.min() + 0.5)
+        near = np.flatnonzero(distances <= distances.min() + _ASTRAY)
         return np.resize(random.permutation(near), members)
 
 
 def settings_of(seasons: np.ndarray, response: np.ndarray) -> np.ndarray:
     """From the harmonics of the season, and the response if the distribution's shape follows it."""
-    return np.hstack([_SEASON_WEIGHT * seasons[:, 1:3], response])
+    return np.hstack([_SEASON_WEIGHT * seasons[:, 1:3], _RESPONSE_WEIGHT * response])
 
 
 def chosen_moments(
