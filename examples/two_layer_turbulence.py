@@ -1,4 +1,4 @@
-r"""How the energy of ocean eddies follows the current that feeds them, learned from pyqg's runs.
+"""How the energy of ocean eddies follows the current that feeds them, learned from pyqg's runs.
 
 pyqg's two-layer quasi-geostrophic model is used as it comes. The control is the shear between the
 layers, whose instability drives the turbulence, and the output is the eddies' kinetic energy. The
@@ -12,8 +12,7 @@ pyqg 0.7.2 needs a C compiler, an old Cython, and a flag to build against NumPy 
 Either command below takes under ten minutes of one core, and writes an HTML report.
 
     python examples/two_layer_turbulence.py
-    statclosure train experiment=simulator data.path=examples/two_layer_turbulence.py \
-        data.scenarios=40 data.members=4 data.test_members=24
+    statclosure train experiment=simulator data.path=examples/two_layer_turbulence.py
 """
 
 from concurrent.futures import ProcessPoolExecutor
@@ -61,6 +60,7 @@ simulator = statclosure.Simulator(
 )
 ranges = {"shear": (0.02, 0.03)}  # from half the energy to nearly twice
 interval, duration = 50, 1200  # The energy takes about 200 days to adjust.
+scenarios, members, test_members = 40, 4, 24
 
 if __name__ == "__main__":
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
@@ -69,10 +69,10 @@ if __name__ == "__main__":
             ranges,
             interval=interval,
             duration=duration,
-            scenarios=40,
-            members=4,
+            scenarios=scenarios,
+            members=members,
             test=4,
-            test_members=24,
+            test_members=test_members,
             executor=pool,
         )
     model = statclosure.ResponseEmulator.from_data(runs)

@@ -84,6 +84,15 @@ def test_the_response_page(small_defaults):
     assert names["found"]["misfit"] < 0.02
 
 
+def test_the_emulator_page(monkeypatch):
+    monkeypatch.setattr(statclosure, "fit", partial(statclosure.fit, max_epochs=15))
+    names = run_examples("docs/emulator.md")
+    linear = names["scores"]["baselines"]["linear response"]
+    assert names["scores"]["level_mean_error"] < linear["level_mean_error"]
+    assert names["answer"]["level_mean"][-1] == pytest.approx(1.8**0.5, abs=0.03)
+    np.testing.assert_allclose(names["rain"][2:], 1.8, atol=0.05)
+
+
 def test_the_slow_fast_page():
     assert run_examples("docs/slow-fast.md")["found"].dominant().imag == pytest.approx(3, abs=0.15)
 

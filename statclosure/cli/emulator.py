@@ -22,7 +22,7 @@ from statclosure.files import existing_file, naming
 from statclosure.systems.simulator import Simulator
 from statclosure.systems.system import System
 
-_DESIGN = ("ranges", "interval", "duration")
+_DESIGN, _SIZES = ("ranges", "interval", "duration"), ("scenarios", "members", "test_members")
 
 
 def runs_in_folder(
@@ -42,9 +42,10 @@ def simulated_runs(
     source: Any = None, *, path: str | None = None, workers: int = 1, **options: Any
 ) -> ResponseRuns:
     """`data=simulator`: the runs of a system, or of the simulator that a Python file defines."""
+    options = {name: value for name, value in options.items() if value is not None}
     if path:
         source, defined = _defined_in(existing_file(path))
-        options |= {x: defined[x] for x in _DESIGN if options.get(x) is None and x in defined}
+        options = {x: defined[x] for x in (*_DESIGN, *_SIZES) if x in defined} | options
     if source is None:
         raise InputError("data.path is needed: a Python file that defines `simulator`.")
     if lacking := [name for name in _DESIGN if options.get(name) is None]:

@@ -73,7 +73,7 @@ def evaluate(
         table: the controls of an emulator's scenarios, if these do not hold them.
     """
     occasion = Occasion(
-        "A closure against its reference",
+        f"A closure of {model.subject} against its reference" if isinstance(model, Closure) else "",
         history=history,
         baselines=baselines,
         members=members,

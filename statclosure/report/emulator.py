@@ -28,7 +28,10 @@ def assess_emulator(model: ResponseEmulator, reference: Any, occasion: Occasion)
             pictures.baselines(outputs[0], setting, shown),
         ]
     if occasion.history is not None and len(occasion.history) > 1:
-        caption = "The information loss of the best network. It cannot fall below the runs' noise."
+        caption = (
+            "The least information loss among the networks. On scenarios left out it cannot fall "
+            "below the runs' noise. Those that do best there are kept."
+        )
         sections.append(learning_curves(occasion.history, caption))
     if seen := [name for name in cases if name in setting.scenarios]:
         names = ", ".join(seen[:_MOST_SCENARIOS]) + ", …" * (len(seen) > _MOST_SCENARIOS)
@@ -47,6 +50,7 @@ def assess_emulator(model: ResponseEmulator, reference: Any, occasion: Occasion)
         for name in outputs[:_MOST_OUTPUTS]
     }
     headlines[f"Response error of {outputs[0]}"] = _percent(metrics[f"{outputs[0]}_mean_error"])
+    headlines["From the truth's noise alone"] = _percent(metrics[f"{outputs[0]}_mean_noise"])
     headlines["Inside its 90% band"] = f"{metrics[f'{outputs[0]}_mean_coverage']:.0%}"
     page = Report(occasion.title, summary, headlines, sections, tuple(notes), occasion.settings)
     return metrics, page
@@ -87,14 +91,19 @@ def _error_table(model: ResponseEmulator, metrics: dict[str, Any]) -> Table:
 
 
 def _baseline_table(model: ResponseEmulator, metrics: dict[str, Any]) -> Table:
+    def cell(name: str, scores: dict[str, Any]) -> str:
+        rmse, share = (scores[f"{name}_mean_{key}"] for key in ("rmse", "error"))
+        return f"{_in_units(model, name, rmse)} ({_percent(share)})"
+
     names = [name for name in model.setting.outputs if f"{name}_mean_rmse" in metrics]
     rows = [
-        [method, *(_in_units(model, name, scores[f"{name}_mean_rmse"]) for name in names)]
+        [method, *(cell(name, scores) for name in names)]
         for method, scores in ({"this emulator": metrics} | metrics["baselines"]).items()
     ]
     caption = (
-        "The RMSE of the mean by simpler methods, fitted to the same runs. Regression uses the "
-        "controls of the moment, with no memory. Linear response is the emulator's linear fit."
+        "The RMSE and the response error of the mean by simpler methods, fitted to the same runs. "
+        "Regression uses the controls of the moment, with no memory. Linear response is the "
+        "emulator's linear fit."
     )
     if "pattern scaling" in metrics["baselines"]:
         caption += " Pattern scaling multiplies one fixed map by the emulator's area mean."

@@ -51,7 +51,8 @@ def _curves(name: str, setting: Setting, cases: dict[str, Case], cell: int | Non
     for column, (label, case) in zip(grid.T, cases.items(), strict=True):
         truth, prediction, time = case.truth, case.prediction, case.truth["time"].values
         column[0].set_title(plain(label), fontsize=10)
-        for control in setting.controls:
+        for control, rest in setting.controls.items():
+            column[0].axhline(rest, **GUIDE)
             column[0].plot(time, prediction[control], linewidth=1.1, label=plain(control))
         for axes, statistic in zip(column[1:], ("mean", "variance"), strict=False):
             key = f"{name}_{statistic}"
@@ -69,8 +70,9 @@ def _curves(name: str, setting: Setting, cases: dict[str, Case], cell: int | Non
         if cell is not None:
             _draw_spread(column[1], case, f"{name}_quantile", curve)
         column[-1].set_xlabel(setting.clock.unit or "time")
-    units = setting.outputs[name].notes.get("units", "1")
-    titles = "controls", plain(name if units == "1" else f"{name}, {units}"), "variance"
+    if has_variance:
+        grid[2, 0].set_ylim(bottom=max(0, grid[2, 0].get_ylim()[0]))
+    titles = "controls", _with_units(name, setting), "variance"
     for axes, title in zip(grid[:, 0], titles, strict=False):
         axes.set_ylabel(title)
     grid[0, 0].legend(fontsize=7, frameon=False, ncols=2, loc="best")
@@ -88,6 +90,11 @@ def _draw_spread(axes: Axes, case: Case, key: str, curve: Callable[..., np.ndarr
         low, high = map(curve, case.truth[key].transpose("quantile", ...))
         axes.plot(time, low, label="90% of the true runs", **_TRUE_SPREAD)
         axes.plot(time, high, **_TRUE_SPREAD)
+
+
+def _with_units(name: str, setting: Setting) -> str:
+    units = setting.outputs[name].notes.get("units", "1")
+    return plain(name if units == "1" else f"{name}, {units}")
 
 
 def _has(truth: xr.Dataset, key: str) -> bool:
@@ -163,6 +170,6 @@ def baselines(name: str, setting: Setting, cases: dict[str, Case]) -> Picture:
         )
         axes.set_title(plain(label), fontsize=10)
         axes.set_xlabel(setting.clock.unit or "time")
-    row[0].set_ylabel(f"error of {plain(name)}")
+    row[0].set_ylabel(f"error of {_with_units(name, setting)}")
     legend(figure, row[0])
     return Picture("Errors of the baselines", "Each method's mean, less the true one.", figure)

@@ -163,13 +163,13 @@ class _Simulation:
     def _finish(self, jobs: Mapping[str, Job], title: str) -> None:
         if not (left := {name: job for name, job in jobs.items() if name not in self.results}):
             return
-        with Bar(title, len(jobs), show=self.show) as bar:
-            for done, (name, result) in enumerate(
-                finished(left, self.pool), len(jobs) - len(left) + 1
-            ):
+        runs = {x: sum(self.design.members[i] for i in self.groups.get(x, [0])) for x in jobs}
+        done = sum(runs[name] for name in jobs.keys() - left.keys())
+        with Bar(title, sum(runs.values()), show=self.show) as bar:
+            for name, result in finished(left, self.pool):
                 self.store.write(name, result)
                 self.results[name] = result
-                bar.update(done)
+                bar.update(done := done + runs[name])
 
 
 def _chain(

@@ -75,7 +75,8 @@ def _table(members: Members) -> dict[str, np.ndarray]:
     if len(ordered) <= _MOST_CELLS:
         ends = np.take_along_axis(ordered, ranks[:, [0, -1]], axis=1)
         even = [
-            x.searchsorted(np.linspace(y[0], y[1], _EVEN_KNOTS)) for x, y in zip(ordered, ends, strict=True)
+            x.searchsorted(np.linspace(y[0], y[1], _EVEN_KNOTS))
+            for x, y in zip(ordered, ends, strict=True)
         ]
         ranks = np.sort(np.hstack([ranks, np.clip(even, ranks[:, :1], ranks[:, -1:])]))
     knots = np.nan_to_num(np.take_along_axis(ordered, ranks, axis=1)).astype(float)
