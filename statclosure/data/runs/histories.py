@@ -72,7 +72,10 @@ def _for_training(index: int, controls: int, phase: np.ndarray, seed: int) -> np
     random = np.random.default_rng([seed, 0, index])
 
     def signal() -> np.ndarray:
-        if random.random() < 3 / 4:
+        if (draw := random.random()) < 1 / 4:  # Stairs, which often stay near an end of the range.
+            jumps = np.sort(random.random(random.integers(1, 9)))
+            return np.cos(np.pi * random.random(len(jumps) + 1))[jumps.searchsorted(phase)]
+        if draw < 3 / 4:
             shape = random_signal(phase, random)
             return shape / abs(shape).max() ** 0.5  # Large changes teach more than small ones.
         size = random.choice([-1, 1]) * random.uniform(0.4, 1)

@@ -42,9 +42,13 @@ def chain(
         with saying("In the spin-up,"):
             outputs = workshop.observe(states)
         flat = {k: x.reshape(len(x), -1)[:_WATCHED_MEMBERS] for k, x in outputs.items()}
-        return {k: x[:, :: 1 + x.shape[1] // _WATCHED_CELLS].astype(float) for k, x in flat.items()}
+        cells = {
+            k: x[:, :: 1 + x.shape[1] // _WATCHED_CELLS].astype(float) for k, x in flat.items()
+        }
+        fields = {k: x for k, x in flat.items() if x.shape[1] > 1}
+        return cells | {f"the mean of {k}": x.mean(1, float)[:, None] for k, x in fields.items()}
 
-    history, goal = [watched()], max(_FEWEST_STEPS, 8 * (steps // 16))
+    history, goal = [watched()], max(_FEWEST_STEPS, 8 * (steps // 8))
     while waits is None:
         while elapsed < goal:
             advance()
@@ -54,7 +58,8 @@ def chain(
         memory = max(map(_memory, records.values()))
         is_settled = not drifts and (memory <= goal // 8 or goal >= _PATIENCE * steps)
         if is_settled or goal >= _MOST_PATIENCE * steps:
-            waits = goal, min(memory, longest_gap(steps))
+            # A drift too small to see in one chain may show in all the runs together.
+            waits = goal * (1 + (goal < _PATIENCE * steps)), min(memory, longest_gap(steps))
         goal *= 2
     taken = []
     for index in range(snapshots):

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor
+from torch.nn.functional import pad
 
 from statclosure.closures.response.emulator.fitted import Fitted
 
@@ -47,12 +48,13 @@ class LinearMemory(Fitted):
         step = torch.cat(
             [torch.cat([cosine, sine.T], dim=1), torch.cat([-sine, cosine[real:, real:]], dim=1)]
         )
-        intake = torch.cat([1 - kept, torch.zeros_like(kept[real:])])
+        # The value now is one more mode, which keeps nothing.
+        step = pad(step, (1, 0, 1, 0))
+        intake = torch.block_diag(kept.new_ones(1), pad(1 - kept, (0, len(kept) - real)))
         state, states = now.new_zeros(now[:, 0].numel(), len(step)), []
-        for each in drive.transpose(0, 1).flatten(1)[..., None]:
-            states.append(state := torch.addmm(each * intake, state, step))
-        modes = torch.stack(states).unflatten(1, now[:, 0].shape).transpose(0, 1)
-        return torch.cat([now[..., None], modes], dim=-1)
+        for each in torch.stack([now, drive], dim=-1).transpose(0, 1).flatten(1, 2):
+            states.append(state := torch.addmm(each @ intake, state, step))
+        return torch.stack([each.unflatten(0, now[:, 0].shape) for each in states], dim=1)
 
     def forward(
         self, features: Features, seasons: Float[Tensor, "time season"]

@@ -19,7 +19,9 @@ Fits = Float[np.ndarray, "sample column variant"]
 _DEPARTURES, _ALTERNATIONS = 12, 6
 # Until the data say otherwise, all time scales weigh the same, to within this share.
 _UNEVEN = 0.3
-_PLAIN = 5.0  # the standard errors by which a curvature must differ from none
+# The standard errors by which a curvature must differ from none. A variance's own error grows
+# with it, which these do not count.
+_PLAIN_IN_A_MEAN, _PLAIN_IN_A_VARIANCE = 3.0, 5.0
 
 
 class Solution(NamedTuple):
@@ -97,10 +99,11 @@ class Regression:
         design = self.design
         # In one or two scenarios, the curvature that gives the index passes for a slow memory.
         may_bend = design.index is not None and bool(known or design.rows.has_whole_folds)
+        plain = _PLAIN_IN_A_VARIANCE if self.given else _PLAIN_IN_A_MEAN
         for free in [np.c_[design.offsets, design.square]] * may_bend + [design.offsets]:
             shared = known or _shared_memory(design, sums, free, caution)
             ridge = Ridge.learn(sums, free, design.groups(shared, not known), caution)
-            if abs(ridge.solve(sums)[-1]) > _PLAIN * ridge.error(sums, -1):
+            if abs(ridge.solve(sums)[-1]) > plain * ridge.error(sums, -1):
                 break
         return ridge, shared
 

@@ -21,7 +21,7 @@ FOLDS = 4
 # The networks share most of their scenarios, so they disagree less than they err. The jackknife's
 # factor is FOLDS - 1, but part of their disagreement is from first weights, and averages out.
 _OVERLAP = 2.0
-_STEPS_AT_ONCE = 2**15
+_STEPS_AT_ONCE = 2**14
 
 
 class Path(NamedTuple):
