@@ -8,5 +8,6 @@ out: null        # a folder; by default runs/evaluation
 members: null    # the size of an ensemble; a response closure by default uses exact moments
 baselines: true  # also score linear response, a frozen flux and a small Monte Carlo
 lead: 12         # the steps that a multilayer model's hindcasts look ahead
+imports: []      # the modules of your own families
 seed: 0
 device: cpu

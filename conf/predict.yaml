@@ -15,5 +15,6 @@ duration: null        # by default that of the input, or 5
 interval: null        # between outputs; by default the input's own times, or 0.05
 members: null         # the size of an ensemble; a response closure by default uses exact moments
 lead: null            # the steps of a forecast; by default 12
+imports: []           # the modules of your own families
 seed: 0
 device: cpu

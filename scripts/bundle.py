@@ -8,7 +8,7 @@ from pathlib import Path
 import statclosure
 from statclosure.cli.main import main
 from statclosure.closures.response.evaluation import compare
-from statclosure.report.response_figures import responses
+from statclosure.closures.response.figures import responses
 
 ROOT = Path(__file__).resolve().parents[1]
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import statclosure
 from statclosure.cli.main import main
 from statclosure.closures.response.evaluation import compare
-from statclosure.data.scenarios import inputs_of
+from statclosure.data.response.scenarios import inputs_of
 from statclosure.files import write_text
 
 PAPER = {"ensemble": "paper (3.9)", "variance": "variance only (3.13)", "direct": "direct (3.7)"}

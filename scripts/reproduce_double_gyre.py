@@ -11,7 +11,7 @@ import torch
 from checking import Check, near, show
 
 import statclosure
-from statclosure.closures.manifold.judging import settled_amplitude
+from statclosure.closures.manifold.evaluation import settled_amplitude
 from statclosure.systems import DoubleGyre, MultiplicativeNoise
 
 PITCHFORKS = {36: 36.648, 48: 32.41, 64: 30.71, 96: 29.71, 128: 29.39}

@@ -7,7 +7,7 @@ import xarray as xr
 
 import statclosure
 from statclosure.analysis.scores import response_error
-from statclosure.data.scenarios import inputs_of
+from statclosure.data.response.scenarios import inputs_of
 
 TIME = np.linspace(0, 5, 101)
 T, X = np.meshgrid(TIME, 2 * np.pi * np.arange(40) / 40, indexing="ij")

@@ -10,35 +10,39 @@ if TYPE_CHECKING:
     from statclosure.analysis.continuation import continuation
     from statclosure.analysis.fokker_planck import stationary_density
     from statclosure.analysis.resonances import resonances
+    from statclosure.closures.closure import Closure, EvaluationOptions
+    from statclosure.closures.evaluation import evaluate
     from statclosure.closures.loading import load
     from statclosure.closures.manifold.model import ManifoldClosure
     from statclosure.closures.manifold.stochastic_model import StochasticManifoldClosure
-    from statclosure.closures.memory import MemoryClosure
+    from statclosure.closures.memory.model import MemoryClosure
     from statclosure.closures.multilayer.model import MultilayerClosure
     from statclosure.closures.response.emulator.model import ResponseEmulator
-    from statclosure.closures.response.history import HistoryClosure
+    from statclosure.closures.response.history_model import HistoryClosure
     from statclosure.closures.response.model import ResponseClosure
     from statclosure.closures.slow_fast.balance import BalanceManifold
     from statclosure.closures.slow_fast.model import SlowFastClosure
     from statclosure.closures.training import fit
-    from statclosure.data.designs import GridDesign, RandomDesign
-    from statclosure.data.monte_carlo import monte_carlo
-    from statclosure.data.observed_data import ObservedData
-    from statclosure.data.onset_data import OnsetData
-    from statclosure.data.record_data import SeriesData
-    from statclosure.data.response_data import ResponseData
-    from statclosure.data.response_files import ResponseFiles
+    from statclosure.data.response.designs import GridDesign, RandomDesign
+    from statclosure.data.response.monte_carlo import monte_carlo
+    from statclosure.data.response.response_data import ResponseData
+    from statclosure.data.response.response_files import ResponseFiles
+    from statclosure.data.response.statistics import read_statistics
     from statclosure.data.runs.response_runs import ResponseRuns
-    from statclosure.data.series.reading import read_series
-    from statclosure.data.statistics import read_statistics
-    from statclosure.data.trajectory_data import TrajectoryData
-    from statclosure.report.assessment import evaluate
+    from statclosure.data.series.observed_data import ObservedData
+    from statclosure.data.series.series_data import SeriesData
+    from statclosure.data.trajectories.onset_data import OnsetData
+    from statclosure.data.trajectories.trajectory_data import TrajectoryData
+    from statclosure.io.series.reading import read_series
+    from statclosure.report.page import Picture, Report, Table
     from statclosure.solvers.integration import integrate
     from statclosure.systems.simulator import Simulator
 
 __all__ = [
     "BalanceManifold",
+    "Closure",
     "DivergenceError",
+    "EvaluationOptions",
     "ExtrapolationWarning",
     "GridDesign",
     "HistoryClosure",
@@ -48,7 +52,9 @@ __all__ = [
     "MultilayerClosure",
     "ObservedData",
     "OnsetData",
+    "Picture",
     "RandomDesign",
+    "Report",
     "ResponseClosure",
     "ResponseData",
     "ResponseEmulator",
@@ -59,6 +65,7 @@ __all__ = [
     "SlowFastClosure",
     "StatclosureError",
     "StochasticManifoldClosure",
+    "Table",
     "TrajectoryData",
     "continuation",
     "evaluate",
@@ -76,32 +83,37 @@ __all__ = [
 # Imported on first use, so that `statclosure --help` does not wait for torch.
 _HOMES = {
     "BalanceManifold": "closures.slow_fast.balance",
-    "GridDesign": "data.designs",
-    "HistoryClosure": "closures.response.history",
+    "Closure": "closures.closure",
+    "EvaluationOptions": "closures.closure",
+    "GridDesign": "data.response.designs",
+    "HistoryClosure": "closures.response.history_model",
     "ManifoldClosure": "closures.manifold.model",
-    "MemoryClosure": "closures.memory",
+    "MemoryClosure": "closures.memory.model",
     "MultilayerClosure": "closures.multilayer.model",
-    "ObservedData": "data.observed_data",
-    "OnsetData": "data.onset_data",
-    "RandomDesign": "data.designs",
+    "ObservedData": "data.series.observed_data",
+    "OnsetData": "data.trajectories.onset_data",
+    "Picture": "report.page",
+    "RandomDesign": "data.response.designs",
+    "Report": "report.page",
     "ResponseClosure": "closures.response.model",
-    "ResponseData": "data.response_data",
+    "ResponseData": "data.response.response_data",
     "ResponseEmulator": "closures.response.emulator.model",
-    "ResponseFiles": "data.response_files",
+    "ResponseFiles": "data.response.response_files",
     "ResponseRuns": "data.runs.response_runs",
-    "SeriesData": "data.record_data",
+    "SeriesData": "data.series.series_data",
     "Simulator": "systems.simulator",
     "SlowFastClosure": "closures.slow_fast.model",
     "StochasticManifoldClosure": "closures.manifold.stochastic_model",
-    "TrajectoryData": "data.trajectory_data",
+    "Table": "report.page",
+    "TrajectoryData": "data.trajectories.trajectory_data",
     "continuation": "analysis.continuation",
-    "evaluate": "report.assessment",
+    "evaluate": "closures.evaluation",
     "fit": "closures.training",
     "integrate": "solvers.integration",
     "load": "closures.loading",
-    "monte_carlo": "data.monte_carlo",
-    "read_series": "data.series.reading",
-    "read_statistics": "data.statistics",
+    "monte_carlo": "data.response.monte_carlo",
+    "read_series": "io.series.reading",
+    "read_statistics": "data.response.statistics",
     "resonances": "analysis.resonances",
     "stationary_density": "analysis.fokker_planck",
 }

@@ -19,6 +19,18 @@ def write_archive(content: Any, path: PathLike) -> None:
             raise (error.__context__ if isinstance(error.__context__, OSError) else error) from None
 
 
+def require_plain(value: Any, name: str) -> None:
+    """Refuse now what `read_archive` would refuse later."""
+    if type(value) in (dict, list, tuple):
+        for each in [*value, *value.values()] if isinstance(value, dict) else value:
+            require_plain(each, name)
+    elif type(value) not in (str, int, float, bool, type(None)) and not torch.is_tensor(value):
+        raise InputError(
+            f"{name} holds a {type(value).__name__}, but a checkpoint holds only tensors, numbers, "
+            "text, and lists and dicts of them."
+        )
+
+
 def read_archive(path: Path) -> Any:
     try:
         # torch does not compare the archive's checksums, and would load altered weights.

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from statclosure.errors import InputError
 
+USUAL_OUTPUTS = 100  # in a run of which no duration is given
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -81,6 +82,18 @@ def output_times(duration: float, interval: float) -> NDArray[np.float64]:
     require_memory(32 * duration / interval, f"{duration / interval:.3g} output times")
     steps = max(1, np.ceil(duration / interval - 1e-6))
     return np.append(interval * np.arange(steps), duration)
+
+
+def usual_run(duration: float | None, interval: float | None, usual: float) -> tuple[float, float]:
+    return (
+        USUAL_OUTPUTS * usual if duration is None else duration,
+        usual if interval is None else interval,
+    )
+
+
+def refuse_options(reason: str, **options: Any) -> None:
+    if given := [name for name, value in options.items() if value is not None]:
+        raise InputError(f"{reason}, so it takes no {given[0]}.")
 
 
 def require_choice(value: Any, choices: Iterable[str], name: str) -> None:

@@ -2,7 +2,7 @@
 
 import copy
 import os
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
 from torch import nn
@@ -11,10 +11,12 @@ from statclosure.errors import InputError
 
 Module = TypeVar("Module", bound=nn.Module)
 
+Device = str | torch.device | None
+
 _USABLE_SHARE = 0.5  # of the free memory
 
 
-def as_device(name: Any) -> torch.device:
+def as_device(name: Device) -> torch.device:
     """A device that this machine has. Under `torchrun`, "cuda" is each process's own."""
     try:
         device = torch.device("cpu" if name is None else name)

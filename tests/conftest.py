@@ -6,7 +6,7 @@ import torch
 from hypothesis import settings
 
 import statclosure
-from statclosure.data.designs import RandomDesign
+from statclosure.data.response.designs import RandomDesign
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=30)
 settings.load_profile("seeded")

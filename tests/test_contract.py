@@ -13,10 +13,10 @@ import torch
 import xarray as xr
 
 import statclosure as sc
-from statclosure.closures import loading
+from statclosure.closures import registry
 from statclosure.closures.response.base import ResponseModel
-from statclosure.data.netcdf import read_netcdf, write_netcdf
-from statclosure.data.trajectories import read_runs, trajectories
+from statclosure.data.trajectories.long_runs import read_runs, trajectories
+from statclosure.io.netcdf import read_netcdf, write_netcdf
 from statclosure.systems import DoubleWell, Lorenz63, Lorenz80, Lorenz96, Triad
 
 RELEASES = Path(__file__).with_name("releases")
@@ -102,7 +102,12 @@ def case(request, tmp_path_factory):
 
 
 def test_no_family_is_left_out():
-    assert set(RECIPES) == set(loading._FAMILIES)
+    registry.import_built_in()
+    assert set(RECIPES) == {
+        family
+        for family, kinds in registry._FAMILIES.items()
+        if any(x.__module__.startswith("statclosure") for x in kinds.values())
+    }
 
 
 def test_a_checkpoint_opens_in_three_ways_and_gives_the_same_result(case):

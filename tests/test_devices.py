@@ -19,7 +19,7 @@ from statclosure.closures.multilayer.layers import Layers
 from statclosure.closures.multilayer.terms import MainTerms
 from statclosure.closures.response.rollout import Sampler
 from statclosure.closures.slow_fast.oscillators import DrivenBalance, Oscillators
-from statclosure.data.scenarios import as_scenarios
+from statclosure.data.response.scenarios import as_scenarios
 from statclosure.solvers import fixed_step, integration
 
 ELSEWHERE = torch.device("meta")

@@ -80,7 +80,7 @@ torch.testing.assert_close(*weights, rtol=0, atol=0)
 def test_a_write_that_is_killed_leaves_the_earlier_file_or_the_new_one(check):
     check("""
 from itertools import count
-from statclosure.data.results import write_result
+from statclosure.io.results import write_result
 
 def write(path, value):
     values = xr.DataArray(np.full(20_000, value), {"time": np.arange(20_000)}, "time")

@@ -1,4 +1,4 @@
-_target_: statclosure.cli.emulator.runs_in_folder
+_target_: statclosure.data.runs.from_options.runs_in_folder
 path: null       # a folder that holds a folder for each scenario, with a file for each member
 table: null      # of controls, with the columns scenario and time; by default the CSV file in path
 controls: null   # their values at equilibrium, as in {co2:280}; by default guessed from the table

@@ -1,4 +1,4 @@
-_target_: statclosure.cli.emulator.simulated_runs
+_target_: statclosure.data.runs.from_options.simulated_runs
 path: null      # a Python file that defines `simulator`, unless a system is chosen
 ranges: null    # of the controls, as in {tilt:[-0.3,0.3]}. The file may set this and the next five
 interval: null  # between outputs

@@ -1,5 +1,6 @@
 # @package _global_
 # The manifold of any system's steady state.
+# Stands in for model=stochastic_manifold.
 defaults:
   - override /system: double_gyre
   - override /data: onset

@@ -10,9 +10,9 @@ import xarray as xr
 import statclosure
 from speed.timing import Rows, fastest
 from statclosure.cli import config, train
-from statclosure.data.equilibrium_sample import EquilibriumSample
-from statclosure.data.monte_carlo import run_scenarios
-from statclosure.data.scenarios import inputs_of, scenarios_of
+from statclosure.data.response.equilibrium_sample import EquilibriumSample
+from statclosure.data.response.monte_carlo import run_scenarios
+from statclosure.data.response.scenarios import inputs_of, scenarios_of
 
 _MEMBERS = 64
 _QUICK_MANIFOLD = ["data.windows=4", "data.members=2", "model.refinements=0"]

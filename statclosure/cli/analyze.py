@@ -11,16 +11,13 @@ from statclosure.checks import require_choice
 from statclosure.cli import config
 from statclosure.cli.evaluate import publish
 from statclosure.cli.outputs import first_free, require_no_results
-from statclosure.closures.loading import load_response
-from statclosure.data.record_data import SeriesData
-from statclosure.data.results import write_result
-from statclosure.data.scenario_files import read_response
+from statclosure.closures.loading import load
+from statclosure.data.series.series_data import SeriesData
 from statclosure.errors import ConvergenceError, InputError
 from statclosure.files import naming
-from statclosure.report.bifurcation import assess_diagram
-from statclosure.report.inverse import inverse_report
-from statclosure.report.page import Occasion
-from statclosure.report.resonances import assess_resonances
+from statclosure.io.results import write_result
+from statclosure.report.bifurcation import diagram_report
+from statclosure.report.resonances import resonances_report
 from statclosure.systems import QuadraticSystem
 
 
@@ -37,16 +34,12 @@ def _inverse(settings: DictConfig, folder: Path) -> None:
     results = [folder / "forcing.nc", folder / "forcing.csv"]
     if taken := [path for path in results if path.exists()]:
         raise InputError(f"{taken[0]} would be overwritten. Choose another out.")
-    wanted, options = read_response(settings.input), settings.analysis
-    found = load_response(settings.checkpoint).infer_forcing(
-        wanted, smoothing=options.smoothing, iterations=options.iterations
-    )
+    options = {name: settings.analysis[name] for name in ("smoothing", "iterations")}
+    found, report = load(settings.checkpoint).inversion(Path(settings.input), **options)
     for path in results:
         write_result(found, path)
-    title = f"The forcing behind {Path(settings.input).name}"
-    report = inverse_report(wanted, found, title=title, settings=config.as_yaml(settings))
     print(f"Wrote {results[0]} and {results[1]}")
-    publish({name: float(found[name].max()) for name in ("misfit", "unresolved")}, report, folder)
+    publish(report, f"The forcing behind {Path(settings.input).name}", settings, folder)
 
 
 def _resonances(settings: DictConfig, folder: Path) -> None:
@@ -55,19 +48,16 @@ def _resonances(settings: DictConfig, folder: Path) -> None:
     options = config.as_plain(settings.analysis)
     reading = {name: options[name] for name in ("variables", "gaps", "cycle", "eofs")}
     data = SeriesData(settings.input, **reading)
-    reduction, (interval, unit) = data.reduction(), data.cadence.natural_step
-    records = standardised([reduction.encode(each).numpy() for each in data.training])
+    encoder, (interval, unit) = data.encoder(), data.cadence.natural_step
+    records = standardised([encoder.encode(each).numpy() for each in data.training])
     find = partial(
         resonances, records, interval, **{k: options[k] for k in ("lag", "delay", "seed")}
     )
     with naming(settings.input):
         finest = find(cells=options["cells"])
         partitions = [finest, *(find(cells=max(2, len(finest.centres) // n)) for n in (2, 4))]
-    occasion = Occasion(f"Resonances of {data.name}", settings=config.as_yaml(settings))
-    metrics, report = assess_resonances(
-        partitions, max(records, key=len), reduction.components, unit, occasion
-    )
-    publish(metrics, report, folder)
+    report = resonances_report(partitions, max(records, key=len), encoder.components, unit)
+    publish(report, f"Resonances of {data.name}", settings, folder)
 
 
 def _bifurcation(settings: DictConfig, folder: Path) -> None:
@@ -91,9 +81,8 @@ def _bifurcation(settings: DictConfig, folder: Path) -> None:
     diagram = continuation(
         family, start, stop, guess=options["guess"], branches=options["branches"]
     )
-    occasion = Occasion(f"Bifurcations of {system.name}", settings=config.as_yaml(settings))
-    metrics, report = assess_diagram(diagram, system, name, occasion)
-    publish(metrics, report, folder)
+    report = diagram_report(diagram, system, name)
+    publish(report, f"Bifurcations of {system.name}", settings, folder)
     if report.notes:
         raise ConvergenceError(f"{report.notes[0]} What was found until then is in {folder}.")
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import hydra
+from hydra.core.config_store import ConfigStore
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Glob, Override, Quote, QuotedString
 from hydra.errors import HydraException, InstantiationException
@@ -98,8 +99,12 @@ def _first_choice(word: str, sweep: bool) -> list[str]:
         is_listed &= not isinstance(override.value(), Glob)
         values = list(override.sweep_string_iterator()) if is_listed else []
     for value in values if key in groups() else ():
-        require_choice(value, groups()[key], key)
+        require_choice(value, [*groups()[key], *_own_choices(key)], key)
     return [f"{key}={value}" for value in values[:1]] if override.is_sweep_override() else [word]
+
+
+def _own_choices(group: str) -> list[str]:
+    return [name.removesuffix(".yaml") for name in ConfigStore.instance().repo.get(group, ())]
 
 
 def _defaults(command: str, words: list[str]) -> dict[str, Any]:

@@ -1,16 +1,17 @@
 """`statclosure evaluate`."""
 
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from omegaconf import DictConfig
 
 from statclosure.cli import config
 from statclosure.cli.outputs import first_free, require_no_results, write_metrics
+from statclosure.closures.closure import EvaluationOptions
+from statclosure.closures.evaluation import report_on
 from statclosure.closures.loading import load
 from statclosure.errors import InputError
-from statclosure.report.assessment import assess
-from statclosure.report.page import Occasion, Report
+from statclosure.report.page import Report
 
 
 def run(settings: DictConfig) -> None:
@@ -20,28 +21,19 @@ def run(settings: DictConfig) -> None:
         )
     folder = Path(settings.out or first_free(Path("runs/evaluation"))).expanduser()
     require_no_results(folder)
-    occasion = Occasion(
-        f"{settings.checkpoint} against {Path(settings.reference).name}",
-        settings=config.as_yaml(settings),
-        baselines=settings.baselines,
-        members=settings.members,
-        lead=settings.lead,
-        seed=settings.seed,
-        table=settings.table,
+    asked = EvaluationOptions(
+        **{x: settings[x] for x in ("baselines", "members", "lead", "seed", "table")}
     )
-    metrics, report = assess(
-        load(settings.checkpoint, settings.device), settings.reference, occasion
+    report = report_on(load(settings.checkpoint, settings.device), settings.reference, asked)
+    publish(
+        report, f"{settings.checkpoint} against {Path(settings.reference).name}", settings, folder
     )
-    publish(metrics, report, folder)
 
 
-def publish(metrics: dict[str, Any], report: Report, folder: Path) -> None:
-    report.write(folder / "report.html")
-    write_metrics(metrics, folder)
-    announce(report, folder)
-
-
-def announce(report: Report, folder: Path) -> None:
+def publish(report: Report, title: str, settings: DictConfig, folder: Path) -> None:
+    """metrics.json comes last, since it marks the work as finished."""
+    replace(report, title=title, settings=config.as_yaml(settings)).write(folder / "report.html")
+    write_metrics(report.scores, folder)
     for name, value in report.headlines.items():
         print(f"{name}: {value}")
     print(f"Report: {folder / 'report.html'}")

@@ -10,9 +10,9 @@ from typing import Any
 
 import filelock
 
-from statclosure.data.results import check_result_path
 from statclosure.errors import InputError
 from statclosure.files import write_text
+from statclosure.io.results import check_result_path
 
 # metrics.json is written last, so it marks a finished run.
 RESULTS = ("metrics.json", "report.html", "model.ckpt")
@@ -59,7 +59,8 @@ def claimed(folder: Path) -> Iterator[None]:
 
 
 def write_metrics(metrics: dict[str, Any], folder: Path) -> None:
-    write_text(folder / "metrics.json", json.dumps(metrics, indent=2, allow_nan=False) + "\n")
+    text = json.dumps(metrics, indent=2, allow_nan=False, default=lambda x: x.tolist())
+    write_text(folder / "metrics.json", text + "\n")
 
 
 def _require_writable(folder: Path) -> None:

@@ -24,7 +24,7 @@ class Tracker:
         if run:
             run.define_metric("*", step_metric="trainer/global_step")
 
-    def record(self, metrics: dict[str, Any], report: Report, checkpoint: Path) -> None:
+    def record(self, report: Report, checkpoint: Path) -> None:
         if not self.run:
             return
         import wandb
@@ -32,7 +32,7 @@ class Tracker:
 
         values = {
             f"held_out/{name}": value
-            for name, value in metrics.items()
+            for name, value in report.scores.items()
             if name.endswith(("_error", "_noise"))
         }
         pictures = {

@@ -1,28 +1,26 @@
 """`statclosure train`."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 from omegaconf import DictConfig, OmegaConf
 
+import statclosure
 from statclosure.checks import as_count
 from statclosure.cli import config
-from statclosure.cli.evaluate import announce
-from statclosure.cli.outputs import claimed, first_free, require_no_results, write_metrics
+from statclosure.cli.evaluate import publish
+from statclosure.cli.outputs import claimed, first_free, require_no_results
 from statclosure.cli.tracking import Tracker, check_mode, tracked
-from statclosure.closures.memory import MemoryClosure
+from statclosure.closures.closure import Closure, EvaluationOptions
+from statclosure.closures.evaluation import report_on
 from statclosure.closures.training import RESUME_FILE, fit, make_trainer
-from statclosure.data.netcdf import write_netcdf
-from statclosure.data.record_data import SeriesData
-from statclosure.data.runs.response_runs import ResponseRuns
 from statclosure.errors import InputError
 from statclosure.files import write_text
-from statclosure.report.assessment import assess
-from statclosure.report.page import Occasion
-from statclosure.team import Team, leave
+from statclosure.io.netcdf import write_netcdf
+from statclosure.workers import Workers, leave
 
 FAILURE_FILE = "FAILED.txt"
 # Settings that may change between an interrupted run and its continuation.
@@ -30,12 +28,14 @@ _INCIDENTAL = ("out", "logger", "save_every", "baselines", "lead")
 
 
 def run(settings: DictConfig) -> None:
-    team = Team()
-    team.agreed(lambda: _require_usable(_folder(settings), settings))
+    workers = Workers()
+    workers.agreed(lambda: _require_usable(_folder(settings), settings))
     # Before the folder is made, so that a refusal leaves nothing behind.
     model, data = prepare(settings)
-    folder = team.gather(_folder(settings))[0]  # Another run may have taken the default meanwhile.
-    if team.rank:
+    folder = workers.gather(_folder(settings))[
+        0
+    ]  # Another run may have taken the default meanwhile.
+    if workers.rank:
         fit(
             model,
             data,
@@ -56,7 +56,10 @@ def prepare(settings: DictConfig) -> tuple[Any, Any]:
     make_trainer(**config.as_plain(settings.trainer))
     system = [config.build(settings, "system")] if "system" in settings else []
     data = config.build(settings, "data", *system)
-    return config.build(settings, "model", data), data
+    if not isinstance(model := config.build(settings, "model", data), Closure):
+        raise InputError(f"model must be a statclosure.Closure, not {type(model).__name__}.")
+    model.require_savable()
+    return model, data
 
 
 @contextmanager
@@ -82,43 +85,23 @@ def train(model: Any, data: Any, settings: DictConfig, folder: Path, tracker: Tr
     history = fit(model, data, folder=folder, save_every=settings.save_every, **options)
     leave()  # The first process reports alone.
     if "memory" in settings:
-        model = MemoryClosure.fitted(model, data.validation, **config.as_plain(settings.memory))
+        options = config.as_plain(settings.memory)
+        model = statclosure.MemoryClosure.fitted(model, data.validation, **options)
     model.save(folder / "model.ckpt")
-    judged, data, source = _rehearsed(model, data, settings)
-    if isinstance(data, ResponseRuns) and not data.test:
-        held_out, source = data.split("training"), "that it was trained on"
-    else:
-        held_out = data.split("test").drop_vars("fluctuation", errors="ignore")
-    write_netcdf(held_out, folder / "held_out.nc")
-    occasion = Occasion(
-        f"{settings.name}: a closure of {model.subject}",
-        source,
-        config.as_yaml(settings),
-        history,
-        settings.baselines,
-        lead=settings.lead,
-    )
-    metrics, report = assess(judged, held_out, occasion)
+
+    def refit(other: Any) -> Any:
+        fit(twin := config.build(settings, "model", other), other, enable_progress_bar=False)
+        return twin
+
+    scored, reference, source = model.held_out(data, refit, settings.lead)
+    write_netcdf(reference, folder / "held_out.nc")
+    asked = EvaluationOptions(history, settings.baselines, lead=settings.lead, source=source)
+    report = report_on(scored, reference, asked)
     losses = history.get("validation_loss", pd.Series()).dropna()
-    metrics["validation_loss"] = losses.iloc[-1] if len(losses) else None
-    report.write(folder / "report.html")
-    tracker.record(metrics, report, folder / "model.ckpt")
-    write_metrics(metrics, folder)
+    report.scores["validation_loss"] = losses.iloc[-1] if len(losses) else None
+    tracker.record(report, folder / "model.ckpt")
+    publish(report, f"{settings.name}: a closure of {model.subject}", settings, folder)
     (folder / RESUME_FILE).unlink(missing_ok=True)
-    announce(report, folder)
-
-
-def _rehearsed(model: Any, data: Any, settings: DictConfig) -> tuple[Any, Any, str]:
-    """A model of a whole record has no test period, so a twin that saw less is judged for it."""
-    if not isinstance(data, SeriesData) or data.test:
-        return model, data, "that were kept out of training"
-    with suppress(InputError):  # The shorter record may be too short.
-        shorter = data.rehearsal()
-        if max(each.sizes["time"] for each in shorter.test) > 2 * settings.lead:
-            twin = config.build(settings, "model", shorter)
-            fit(twin, shorter, enable_progress_bar=False)
-            return twin, shorter, "that came later. The checkpoint itself is fitted on all the data"
-    return model, data, "that it was trained on, since they are too few to set any aside"
 
 
 def is_finished(folder: Path) -> bool:
@@ -155,7 +138,7 @@ def _require_usable(folder: Path, settings: DictConfig) -> None:
         )
     # A run of ours with no checkpoint is worth nothing, but these may be the user's own files.
     earlier = folder / "config.yaml"
-    if not (earlier.exists() and b"_target_: statclosure." in earlier.read_bytes()):
+    if not (earlier.exists() and b"\nsave_every: " in earlier.read_bytes()):
         for path in (earlier, folder / "log.csv", folder / "held_out.nc"):
             if path.exists():
                 raise InputError(f"{path} would be overwritten. Choose another out.")

@@ -64,7 +64,7 @@ def groups(command: str | None = None) -> dict[str, list[str]]:
         )
         for folder in folders
         if not folder.name.startswith("_")
-        and (command is None or f"- {folder.name}:" in _config_text(command))
+        and (command is None or f"- {folder.name}:" in config_text(command))
     }
 
 
@@ -80,7 +80,7 @@ def overview() -> str:
 
 def command_help(command: str) -> str:
     summary, usage, examples = COMMANDS[command]
-    _, _, options = _config_text(command).partition("\n\n")
+    _, _, options = config_text(command).partition("\n\n")
     choices = [f"{name}: {', '.join(each)}" for name, each in groups(command).items()]
     sections = {
         "Options and their defaults": options.strip(),
@@ -96,6 +96,6 @@ def command_help(command: str) -> str:
     )
 
 
-def _config_text(command: str) -> str:
+def config_text(command: str) -> str:
     """A command's config: Hydra's wiring, an empty line, and the options that --help shows."""
     return files("statclosure.conf").joinpath(f"{command}.yaml").read_text(encoding="utf-8")

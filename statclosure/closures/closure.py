@@ -1,23 +1,67 @@
 """What every closure family has in common."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, ClassVar, Self
+from dataclasses import dataclass
+from functools import singledispatch
+from pathlib import Path
+from typing import Any, ClassVar, NamedTuple, Self
 
 import lightning
+import pandas as pd
 import torch
+import xarray as xr
 
-from statclosure.archives import write_archive
+from statclosure.archives import require_plain, write_archive
+from statclosure.closures import registry
 from statclosure.closures.callbacks import Progress
 from statclosure.closures.checkpoint import family_of, stamp
-from statclosure.devices import as_device
+from statclosure.devices import Device, as_device
 from statclosure.errors import InputError
 from statclosure.files import PathLike
+from statclosure.io.netcdf import read_netcdf
+from statclosure.report.page import Report
+
+
+@dataclass(frozen=True)
+class EvaluationOptions:
+    """What `statclosure.evaluate` was asked for. A family uses those that apply to it.
+
+    Args:
+        history: the losses by epoch, if they are known.
+        baselines: whether to score simpler methods too.
+        members: the size of an ensemble, if one was given.
+        lead: the steps that forecasts look ahead.
+        seed: the source of any randomness.
+        table: the controls of a reference that does not hold them.
+        source: where the reference is from, to end a sentence such as "Scored on 4 runs ...".
+    """
+
+    history: pd.DataFrame | None = None
+    baselines: bool = True
+    members: int | None = None
+    lead: int = 12
+    seed: int = 0
+    table: PathLike | pd.DataFrame | None = None
+    source: str = "of the reference"
+
+
+class HeldOut(NamedTuple):
+    """What the report of a training run scores, and on what."""
+
+    model: "Closure"
+    reference: xr.Dataset
+    source: str = "that were kept out of training"
 
 
 class Closure(lightning.LightningModule):
-    """A model that its hyperparameters, all plain values, and its weights describe completely."""
+    """The base of every family: a model that its hyperparameters and weights describe completely.
+
+    A subclass that sets `family` to a name of its own is registered, so that `statclosure.load`
+    opens its checkpoints. Its `__init__` takes plain values and calls `save_hyperparameters()`.
+    It trains as any LightningModule does, and logs `training_loss` and `validation_loss`.
+    """
 
     family: ClassVar[str]
     # Whether `passes` over the data or fewer, with no gradient descent, fit it.
@@ -25,17 +69,73 @@ class Closure(lightning.LightningModule):
     passes: ClassVar[int] = 1
     training_threads: ClassVar[int | None] = None
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if (family := vars(cls).get("family")) not in (
+            None,
+            getattr(super(cls, cls), "family", None),
+        ):
+            registry.register(str(family), cls)
+
+    @classmethod
+    def from_data(cls, data: Any, **options: Any) -> Self:
+        """An unfitted model. Override this to take sizes or scales from the data.
+
+        Args:
+            data: the LightningDataModule that it will be fitted to.
+            options: the arguments of the class.
+
+        Returns:
+            The model, for `statclosure.fit(model, data)`.
+        """
+        return cls(**options)
+
+    def evaluate(self, reference: Any, options: EvaluationOptions) -> Report:
+        """Score the model. A family defines this, and `statclosure.evaluate` calls it.
+
+        Args:
+            reference: the truth, as `data.split("test")` gives it, or as its netCDF file holds it.
+            options: what was asked for.
+
+        Returns:
+            The scores, and what the page shows.
+        """
+        registry.import_built_in()
+        return built_in_evaluation(self, reference, options)
+
+    def prediction(self) -> xr.Dataset:
+        """What `statclosure predict` writes. A family defines this, with keyword arguments.
+
+        Each option on the command line, such as `input`, `duration` or `+mine=3`, is passed to the
+        argument of its name. An option that has none is refused.
+
+        Returns:
+            The result.
+        """
+        raise InputError(f"{type(self).__name__} defines no prediction() for the command line.")
+
+    def inversion(self, path: Path, **options: Any) -> tuple[xr.Dataset, Report]:
+        """For `analysis=inverse`: the forcing behind the response in a file."""
+        raise InputError(f"This is a {self.family} closure, but that needs a response closure.")
+
+    def read_reference(self, path: Path) -> Any:
+        return read_netcdf(path)
+
+    def held_out(self, data: Any, refit: Callable[[Any], Self], lead: int) -> HeldOut:
+        """`refit` gives a model with the same options, fitted to other data."""
+        return HeldOut(self, data.split("test"))
+
     @property
     def subject(self) -> str:
         """What this is a closure of."""
-        return str(self.system.name)  # type: ignore[union-attr]
+        return str(getattr(getattr(self, "system", None), "name", "its data"))
 
     @property
     def shows_progress(self) -> bool:
         callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
         return not self.global_rank and any(isinstance(each, Progress) for each in callbacks)
 
-    def on(self, device: Any) -> Self:
+    def on(self, device: Device) -> Self:
         """This model if it is on `device` already, or else a copy that is."""
         if device is None or (device := as_device(device)) == self.device:
             return self
@@ -45,7 +145,11 @@ class Closure(lightning.LightningModule):
         return None
 
     def save(self, path: PathLike) -> None:
-        """Write a checkpoint for `statclosure.load`."""
+        """Write a checkpoint for `statclosure.load`.
+
+        Args:
+            path: the file, which is replaced if it exists.
+        """
         checkpoint = {
             "pytorch-lightning_version": lightning.__version__,
             "state_dict": {name: value.cpu() for name, value in self.state_dict().items()},
@@ -54,12 +158,26 @@ class Closure(lightning.LightningModule):
         self.on_save_checkpoint(checkpoint)
         write_archive(checkpoint, path)
 
+    def require_savable(self) -> None:
+        name = type(self).__name__
+        if not hasattr(self, "family"):
+            raise InputError(f'{name} needs a name for its checkpoints, as family = "mine".')
+        for key, value in self.hparams.items():
+            require_plain(value, f"The hyperparameter {key} of {name}")
+
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.require_savable()
         stamp(checkpoint, self.family)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if (family := family_of(checkpoint)) != self.family:
             raise InputError(f"This checkpoint holds a {family} model, not a {self.family} model.")
+
+
+@singledispatch
+def built_in_evaluation(model: Closure, reference: Any, options: EvaluationOptions) -> Report:
+    """A family's `report.py` registers its own here, so that its model need not import it."""
+    raise InputError(f"{type(model).__name__} defines no evaluate(reference, options).")
 
 
 @contextmanager

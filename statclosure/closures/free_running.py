@@ -1,5 +1,6 @@
 """What the closures share that run a system's own climate."""
 
+from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
@@ -7,10 +8,10 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from statclosure.checks import as_count, output_times, require_memory
+from statclosure.checks import as_count, output_times, require_memory, usual_run
 from statclosure.closures.closure import Closure
-from statclosure.data.trajectories import as_run
-from statclosure.devices import parts
+from statclosure.data.trajectories.long_runs import as_run, read_runs
+from statclosure.devices import Device, parts
 from statclosure.errors import InputError
 from statclosure.solvers.integration import as_generator
 from statclosure.systems import QuadraticSystem
@@ -49,7 +50,7 @@ class FreeRunningClosure(Closure):
         members: int = 1,
         seed: int = 0,
         *,
-        device: Any = None,
+        device: Device = None,
         **options: Any,
     ) -> xr.Dataset:
         """Runs from states of the true attractor, in the system's own variables.
@@ -69,6 +70,18 @@ class FreeRunningClosure(Closure):
         shares = parts(members, 24 * len(time) * self.system.size, model.device)
         runs = [model(starts[x], time, seed=seed + x.start, **options).cpu() for x in shares]
         return self.as_run(runs[0] if len(runs) == 1 else torch.cat(runs), time)
+
+    def prediction(
+        self,
+        duration: float | None = None,
+        interval: float | None = None,
+        members: int = 1,
+        seed: int = 0,
+    ) -> xr.Dataset:
+        return self.simulate(*usual_run(duration, interval, self.interval), members, seed)
+
+    def read_reference(self, path: Path) -> xr.Dataset:
+        return read_runs(path)
 
     def as_run(self, states: Tensor, time: np.ndarray) -> xr.Dataset:
         return as_run(states, time, self.system)

@@ -29,7 +29,7 @@ from statclosure.closures.checkpoint import family_of
 from statclosure.closures.closure import Closure
 from statclosure.errors import InputError
 from statclosure.files import PathLike, naming
-from statclosure.team import Team
+from statclosure.workers import Workers
 
 RESUME_FILE = "resume.ckpt"
 _LOGGERS = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
@@ -107,7 +107,7 @@ def make_trainer(closed_form: bool = False, **options: Any) -> Trainer:
     for name in (*limits, "check_val_every_n_epoch"):
         if options.get(name) is not None:
             options[name] = as_count(options[name], name)
-    if is_launched := (processes := Team().size) > 1:
+    if is_launched := (processes := Workers().size) > 1:
         local = int(os.environ.get("LOCAL_WORLD_SIZE", processes))
         options |= {"devices": local, "num_nodes": processes // local}
     if (is_launched or options["devices"] != 1) and options.get("strategy", "auto") in (

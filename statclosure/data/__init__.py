@@ -1,1 +1,1 @@
-"""File readers, response-statistics datasets and DataModules."""
+"""What training eats, in a folder for each kind."""

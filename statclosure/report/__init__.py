@@ -1,1 +1,1 @@
-"""Figures and the HTML page."""
+"""The HTML page, and the figures that belong to no family."""

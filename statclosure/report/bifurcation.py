@@ -5,15 +5,13 @@ import torch
 
 from statclosure.analysis.continuation import Diagram
 from statclosure.report.figures import CLOSURE, DRIVER, TRUTH, legend, panels, plain
-from statclosure.report.page import Assessment, Occasion, Picture, Report, Table
+from statclosure.report.page import Picture, Report, Table
 from statclosure.systems import QuadraticSystem
 
 _MARKERS = {"fold": "s", "pitchfork": "^", "transcritical": "D", "hopf": "o"}
 
 
-def assess_diagram(
-    diagram: Diagram, system: QuadraticSystem, name: str, occasion: Occasion
-) -> Assessment:
+def diagram_report(diagram: Diagram, system: QuadraticSystem, name: str) -> Report:
     found = [
         {"kind": each.kind, "parameter": each.parameter, "frequency": float(each.frequency)}
         for each in diagram.bifurcations
@@ -43,7 +41,7 @@ def assess_diagram(
     summary = f"The steady states of {system.name}, on {len(branches)} branches."
     notes = tuple(each.failure for each in diagram.branches if each.failure)
     headlines = dict(sorted(headlines.items(), reverse=True))
-    return metrics, Report(occasion.title, summary, headlines, sections, notes, occasion.settings)
+    return Report(metrics, summary, headlines, sections, notes)
 
 
 def _telling_site(diagram: Diagram) -> int:

@@ -2,13 +2,13 @@
 
 import base64
 import io
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import jinja2
-import pandas as pd
 from matplotlib.figure import Figure
 
 from statclosure.files import write_text
@@ -16,6 +16,8 @@ from statclosure.files import write_text
 
 @dataclass(frozen=True)
 class Picture:
+    """A matplotlib `figure` in a report, under its `title` and `caption`."""
+
     title: str
     caption: str
     figure: Figure
@@ -29,6 +31,8 @@ class Picture:
 
 @dataclass(frozen=True)
 class Table:
+    """`rows` of text under `headings` in a report, with a `title` and a `caption`."""
+
     title: str
     caption: str
     headings: list[str]
@@ -37,33 +41,26 @@ class Table:
 
 @dataclass(frozen=True)
 class Report:
-    title: str
-    summary: str
-    headlines: dict[str, str]
-    sections: list[Picture | Table]
-    notes: tuple[str, ...] = ()
+    """The result of an evaluation.
+
+    Args:
+        scores: numbers, or lists and dicts of them, as they go into metrics.json.
+        summary: the page's first paragraph.
+        headlines: the few figures to show first and to print, as text by their names.
+        sections: pictures and tables, in order.
+        notes: warnings, which stand out on the page.
+        title, settings: of the page, which the commands fill in.
+    """
+
+    scores: dict[str, Any]
+    summary: str = ""
+    headlines: dict[str, str] = field(default_factory=dict)
+    sections: Sequence[Picture | Table] = ()
+    notes: Sequence[str] = ()
+    title: str = ""
     settings: str = ""
 
     def write(self, path: Path) -> None:
         pages = jinja2.Environment(loader=jinja2.PackageLoader(__package__, "."), autoescape=True)
         pages.filters["base64"] = lambda data: base64.b64encode(data).decode()
         write_text(path, pages.get_template("page.html").render(report=self))
-
-
-@dataclass(frozen=True)
-class Occasion:
-    """Why a model is assessed, and how. Each family uses the options that apply to it."""
-
-    title: str
-    source: str = "of the reference"
-    settings: str = ""
-    history: pd.DataFrame | None = None
-    baselines: bool = True
-    members: int | None = None
-    lead: int = 12
-    seed: int = 0
-    table: Any = None  # of controls, for a reference that is a folder of runs
-
-
-# What goes into metrics.json, and the page.
-Assessment = tuple[dict[str, Any], Report]

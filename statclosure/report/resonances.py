@@ -8,18 +8,17 @@ import numpy as np
 from statclosure.analysis.climate import autocorrelation, power_spectrum
 from statclosure.analysis.resonances import Resonances, embedded
 from statclosure.report.figures import CLOSURE, DRIVER, GUIDE, TRUTH, legend, panels, plain
-from statclosure.report.page import Assessment, Occasion, Picture, Report, Table
+from statclosure.report.page import Picture, Report, Table
 
 _LISTED, _DRAWN, _MOST_VARIABLES, _MOST_POINTS = 8, 40, 3, 20_000
 
 
-def assess_resonances(
+def resonances_report(
     partitions: Sequence[Resonances],
     record: np.ndarray,
     names: list[str],
     unit: str,
-    occasion: Occasion,
-) -> Assessment:
+) -> Report:
     """`partitions` go from the finest to the coarsest, and `record` is standardised."""
     finest, coarser = partitions[:2]
     listed = np.flatnonzero(finest.values.imag >= 0)[:_LISTED]
@@ -62,7 +61,7 @@ def assess_resonances(
         f"A Markov matrix on {len(finest.centres)} cells, at a lag of {finest.lag} samples. "
         "Coarse cells blur the motion, so frequencies are more certain than decay rates."
     )
-    return metrics, Report(occasion.title, summary, headlines, sections, settings=occasion.settings)
+    return Report(metrics, summary, headlines, sections)
 
 
 def _described(value: complex) -> dict[str, float]:

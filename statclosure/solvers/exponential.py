@@ -6,7 +6,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from statclosure.solvers.moves import Moves
+from statclosure.solvers.step_plan import StepPlan
 from statclosure.solvers.stepping import Stages, follow, forcing_and_damping
 from statclosure.systems.quadratic import State
 from statclosure.systems.spectral import Modal, SpectralSystem
@@ -22,7 +22,7 @@ def advance(
     method: str,
     system: SpectralSystem,
     state: State,
-    moves: Moves,
+    moves: StepPlan,
     directions: Tensor | None = None,
 ) -> tuple[State, Tensor]:
     """The same as `runge_kutta.advance`, by one of the METHODS."""

@@ -17,7 +17,7 @@ from statclosure.errors import DivergenceError, InputError
 from statclosure.solvers import exponential, runge_kutta
 from statclosure.solvers.divergence import all_finite, divergence
 from statclosure.solvers.moments import EnsembleMoments
-from statclosure.solvers.moves import Moves, plan
+from statclosure.solvers.step_plan import StepPlan, plan
 from statclosure.systems.quadratic import QuadraticSystem
 from statclosure.systems.spectral import SpectralSystem
 from statclosure.systems.system import State, System
@@ -108,7 +108,7 @@ def along_path(
 
 
 def _choose_stepper(
-    system: System, state: State, moves: Moves, method: str, backend: str
+    system: System, state: State, moves: StepPlan, method: str, backend: str
 ) -> Stepper | None:
     """One in torch, or none where the compiled kernel applies."""
     controls, is_quadratic = moves.controls.values(), isinstance(system, QuadraticSystem)
@@ -143,7 +143,7 @@ def _compile(system: System, method: str) -> Stepper:
 
 @torch.no_grad()
 def _trace_divergence(
-    advance: Stepper, system: System, state: State, moves: Moves
+    advance: Stepper, system: System, state: State, moves: StepPlan
 ) -> DivergenceError:
     """Repeat a failed stretch in halves, so that healthy runs need no check at each step."""
     count = len(moves.sizes)

@@ -20,7 +20,7 @@ from statclosure.solvers.kernel_stage import compile_combination, compile_stage
 from statclosure.solvers.kernel_tally import Tally, compile_tally
 from statclosure.solvers.machine_code import lanes
 from statclosure.solvers.moments import EnsembleMoments, merge_moments
-from statclosure.solvers.moves import Moves
+from statclosure.solvers.step_plan import StepPlan
 from statclosure.systems.quadratic import QuadraticSystem, State
 
 # The share of members that a thread takes at once. Being fixed, it makes the rounding of moments
@@ -39,7 +39,11 @@ class Kernel:
         self.program, self.is_euler = system.program, method == "euler"
 
     def __call__(
-        self, system: QuadraticSystem, state: State, moves: Moves, directions: Tensor | None = None
+        self,
+        system: QuadraticSystem,
+        state: State,
+        moves: StepPlan,
+        directions: Tensor | None = None,
     ) -> tuple[State, Tensor]:
         size, count, times = system.size, len(moves.sizes), int(moves.is_output.sum())
         members = state.detach().reshape(-1, size).contiguous()

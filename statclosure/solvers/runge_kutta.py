@@ -5,21 +5,21 @@ from functools import partial
 
 from torch import Tensor
 
-from statclosure.solvers.moves import Moves
+from statclosure.solvers.step_plan import StepPlan
 from statclosure.solvers.stepping import Stages, follow, forcing_and_damping
 from statclosure.systems.quadratic import QuadraticSystem
 from statclosure.systems.system import State, System
 
 
 def advance(
-    system: System, state: State, moves: Moves, directions: Tensor | None = None
+    system: System, state: State, moves: StepPlan, directions: Tensor | None = None
 ) -> tuple[State, Tensor]:
     """The state after the moves, and the outputs among them."""
     return follow(moves, partial(_step, system), state, directions)
 
 
 def advance_by_euler(
-    system: System, state: State, moves: Moves, directions: Tensor | None = None
+    system: System, state: State, moves: StepPlan, directions: Tensor | None = None
 ) -> tuple[State, Tensor]:
     """The same by the forward Euler method, of order 1."""
 

@@ -7,7 +7,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from statclosure.solvers.moves import Moves
+from statclosure.solvers.step_plan import StepPlan
 
 Stages = dict[str, Float[Tensor, "*batch 3 site"]]  # the controls at a step's start, middle and end
 # From a state, the step's size, its controls and its noise.
@@ -21,7 +21,7 @@ def forcing_and_damping(controls: Stages, noise: Tensor | None) -> tuple[Tensor,
 
 
 def follow(
-    moves: Moves,
+    moves: StepPlan,
     step: Step,
     state: Tensor,
     directions: Tensor | None,

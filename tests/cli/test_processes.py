@@ -16,7 +16,7 @@ import torch
 import xarray as xr
 
 import statclosure
-from statclosure.data import monte_carlo
+from statclosure.data.response import monte_carlo
 from statclosure.systems import Lorenz96
 
 TORCHRUN = (

@@ -12,7 +12,7 @@ from statclosure.report.page import Report, Table
 def test_every_text_is_escaped(tmp_path):
     text = "<b>x</b>"
     table = Table(text, text, [text], [[text]])
-    Report(text, text, {text: text}, [table], (text,), text).write(tmp_path / "report.html")
+    Report({}, text, {text: text}, [table], [text], text, text).write(tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert text not in page
     assert page.count("&lt;b&gt;x&lt;/b&gt;") == 11
@@ -25,7 +25,7 @@ def test_learning_curves_skip_epochs_without_validation_and_are_embedded(tmp_pat
     picture = learning_curves(history, "")
     curves = [line.get_xydata().tolist() for line in picture.figure.axes[0].lines]
     assert curves == [[[2, 1.0], [4, 0.5]], [[4, 0.7]]]
-    Report("", "", {}, [picture]).write(tmp_path / "report.html")
+    Report({}, sections=[picture]).write(tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     (data,) = re.findall(r'src="data:image/png;base64,([^"]+)"', page)
     assert Image.open(io.BytesIO(base64.b64decode(data))).width > 1000

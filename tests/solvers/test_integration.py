@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from torch.utils.data import DataLoader
 
 from statclosure import DivergenceError, InputError, integrate
-from statclosure.solvers import kernel, moves
+from statclosure.solvers import kernel
+from statclosure.solvers import step_plan as moves
 from statclosure.solvers.fixed_step import stream_moments
 from statclosure.solvers.moments import EnsembleMoments, merge_moments
 from statclosure.systems import Lorenz96, QuadraticSystem, Schedule

@@ -23,7 +23,7 @@ from statclosure.closures.manifold.parameterizations import (
 )
 from statclosure.closures.manifold.reduced import ReducedSystem, in_pieces, reduced_system
 from statclosure.closures.manifold.screening import Candidate, Manifold, choose, distance, run_like
-from statclosure.data.trajectory_data import TrajectoryData
+from statclosure.data.trajectories.trajectory_data import TrajectoryData
 from statclosure.errors import DivergenceError, InputError
 from statclosure.solvers.fixed_step import METHODS
 from statclosure.solvers.integration import integrate

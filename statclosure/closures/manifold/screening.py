@@ -14,10 +14,10 @@ from statclosure.analysis.climate import Climate
 from statclosure.analysis.lyapunov import run_with_lyapunov
 from statclosure.closures.manifold.parameterizations import Equations
 from statclosure.closures.manifold.reduced import in_pieces, reduced_system
-from statclosure.data.trajectories import as_run
+from statclosure.data.trajectories.long_runs import as_run
 from statclosure.errors import DivergenceError
 from statclosure.solvers.integration import as_generator
-from statclosure.team import Team
+from statclosure.workers import Workers
 
 Manifold = tuple[Equations, Any]  # with its quadratic forms, or a polynomial of any degree
 
@@ -52,7 +52,7 @@ def choose(
                 return measure(candidate, members)
             return None
 
-        found = Team().map(measured, some, title=title if progress else None)
+        found = Workers().map(measured, some, title=title if progress else None)
         return sorted(
             ((x, each) for x, each in zip(found, some, strict=True) if x is not None),
             key=itemgetter(0),

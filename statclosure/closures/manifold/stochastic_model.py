@@ -13,6 +13,7 @@ from statclosure.analysis.steady import steady_state
 from statclosure.checks import as_count, as_positive, require_choice
 from statclosure.closures.free_running import FreeRunningClosure
 from statclosure.closures.manifold.backward_forward import OnTheFly
+from statclosure.closures.manifold.continued import slow_manifold
 from statclosure.closures.manifold.horizons import optimal_horizons
 from statclosure.closures.manifold.invariant import InvariantManifold
 from statclosure.closures.manifold.modal import (
@@ -23,9 +24,8 @@ from statclosure.closures.manifold.modal import (
 )
 from statclosure.closures.manifold.parameterizations import TUNED
 from statclosure.closures.manifold.reduced import ReducedSystem, in_pieces
-from statclosure.closures.manifold.slow import slow_manifold
 from statclosure.closures.manifold.stochastic import with_memory
-from statclosure.data.onset_data import OnsetData
+from statclosure.data.trajectories.onset_data import OnsetData
 from statclosure.errors import ExtrapolationWarning, InputError
 from statclosure.solvers.integration import integrate
 from statclosure.systems import QuadraticSystem

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from statclosure.closures.multilayer.layers import Layers, Values
-from statclosure.data.reduction import Reduction
+from statclosure.data.series.encoder import AnomalyEncoder
 from statclosure.devices import parts
 from statclosure.errors import InputError
 from statclosure.solvers.divergence import divergence
 from statclosure.solvers.integration import as_generator
-from statclosure.solvers.moves import MOST_STEPS
+from statclosure.solvers.step_plan import MOST_STEPS
 from statclosure.solvers.stepping import between_steps
 
 # A linear model can grow for long without overflowing, so this many standard deviations end a run.
@@ -24,12 +24,12 @@ _NUMBERS_AT_ONCE = 2**21
 @dataclass(frozen=True)
 class Ensembles:
     layers: Layers
-    reduction: Reduction
+    encoder: AnomalyEncoder
     floor: float | None
 
     def seasons(self, season: Any, steps: np.ndarray) -> Tensor:
         """The fraction of the year, some steps after `season`."""
-        per_year = self.reduction.cadence.per_year or np.inf
+        per_year = self.encoder.cadence.per_year or np.inf
         return torch.as_tensor(season, dtype=torch.float64).cpu()[..., None] + torch.from_numpy(
             steps / per_year
         )
@@ -106,6 +106,6 @@ class Ensembles:
             return None
         parts = [
             (self.floor - x.normal(seasons)) * x.analysis.to(seasons)
-            for x in self.reduction.variables
+            for x in self.encoder.variables
         ]
         return torch.cat(parts, dim=-1)

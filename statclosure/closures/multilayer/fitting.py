@@ -10,8 +10,8 @@ from statclosure.closures.multilayer.constraints import constrained
 from statclosure.closures.multilayer.layers import Layers
 from statclosure.closures.multilayer.regression import BlockSums, Fit, as_ridges
 from statclosure.closures.multilayer.terms import CROSS, SEASONAL
-from statclosure.data.record_data import Stretch
-from statclosure.team import ALONE, Team
+from statclosure.data.series.series_data import Stretch
+from statclosure.workers import ALONE, Workers
 
 # In the rule of Appendix A, R² may be this far from 1/2, or 2.6 standard errors if that is more.
 _WHITE, _STANDARD_ERRORS = 0.01, 2.6
@@ -51,9 +51,9 @@ class LevelFitter:
             predictors, targets = torch.cat([state, residual], dim=-1)[:-1], residual[1:]
         self._sums.add(predictors[: stretch.samples], targets[: stretch.samples], stretch.fold)
 
-    def end_pass(self, team: Team = ALONE) -> None:
+    def end_pass(self, workers: Workers = ALONE) -> None:
         products, samples = zip(
-            *team.gather((self._sums.products, self._sums.samples)), strict=True
+            *workers.gather((self._sums.products, self._sums.samples)), strict=True
         )
         self._sums.products, self._sums.samples = torch.stack(products).sum(dim=0), sum(samples)
         fit = self._fit_main() if self._last is None else self._fit_hidden()

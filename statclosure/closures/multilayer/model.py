@@ -1,7 +1,9 @@
 """The multilayer model as a LightningModule."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -10,20 +12,30 @@ import xarray as xr
 from jaxtyping import Float
 from torch import Tensor
 
-from statclosure.checks import as_count, as_numbers, output_times, require_choice, require_memory
-from statclosure.closures.closure import Closure
+from statclosure.checks import (
+    as_count,
+    as_numbers,
+    output_times,
+    refuse_options,
+    require_choice,
+    require_memory,
+    usual_run,
+)
+from statclosure.closures.closure import Closure, HeldOut
 from statclosure.closures.multilayer.constraints import CONSTRAINTS
 from statclosure.closures.multilayer.ensembles import Ensembles
 from statclosure.closures.multilayer.fitting import LevelFitter
 from statclosure.closures.multilayer.layers import Layers, Values
 from statclosure.closures.multilayer.regression import as_ridges
 from statclosure.closures.multilayer.terms import GROUPS, MainTerms
-from statclosure.data.record_data import MOST_LEVELS, SeriesData, Stretch
-from statclosure.data.records import latest
-from statclosure.data.reduction import Reduction
+from statclosure.data.series.encoder import AnomalyEncoder
+from statclosure.data.series.records import latest
+from statclosure.data.series.series_data import MOST_LEVELS, SeriesData, Stretch
+from statclosure.devices import Device
 from statclosure.errors import ExtrapolationWarning, InputError
+from statclosure.io.series.reading import read_series
 from statclosure.solvers.integration import as_generator
-from statclosure.team import Team
+from statclosure.workers import Workers
 
 _STORED_STARTS, _USUAL_MOST_LEVELS = 64, 8
 
@@ -68,18 +80,21 @@ class MultilayerClosure(Closure):
     ) -> None:
         super().__init__()
         require_choice(constraints, CONSTRAINTS, "constraints")
-        self.reduction, self.automatic_optimization = Reduction.from_description(reduction), False
+        self.encoder, self.automatic_optimization = (
+            AnomalyEncoder.from_description(reduction),
+            False,
+        )
         levels = None if levels is None else as_count(levels, "levels", minimum=0)
         harmonics = as_count(harmonics, "harmonics", minimum=0)
         ridges = as_ridges(ridge)
         if floor is not None and as_numbers(floor, "floor").ndim:
             raise InputError(f"floor must be one number, not {floor!r}.")
-        terms = MainTerms(self.reduction.components, harmonics, quadratic, leading)
+        terms = MainTerms(self.encoder.components, harmonics, quadratic, leading)
         if (levels or 0) > MOST_LEVELS:
             raise InputError(f"levels may be up to {MOST_LEVELS}, not {levels}.")
         if constraints != "none" and not isinstance(quadratic, bool):
             raise InputError("Constraints need all quadratic terms or none, not chosen ones.")
-        if floor is not None and any(each.grid.dims for each in self.reduction.variables):
+        if floor is not None and any(each.grid.dims for each in self.encoder.variables):
             raise InputError("A floor applies to single series, not to the EOFs of a field.")
         options = {
             "quadratic": quadratic if isinstance(quadratic, bool) else [list(x) for x in quadratic],
@@ -113,14 +128,14 @@ class MultilayerClosure(Closure):
             raise InputError("A multilayer model is fitted on series: use SeriesData.")
         if harmonics and not data.years:
             raise InputError("Seasonal coefficients need dates, with three or more in a year.")
-        reduction = data.reduction(common_scale=options.get("constraints", "none") != "none")
+        encoder = data.encoder(common_scale=options.get("constraints", "none") != "none")
         if harmonics is None:
-            harmonics = int(data.years >= 10 and data.samples >= 12 * len(reduction.components))
+            harmonics = int(data.years >= 10 and data.samples >= 12 * len(encoder.components))
         times = [each["time"].values for each in data.training]
         first, last = min(each[0] for each in times), max(each[-1] for each in times)
         training = {"name": data.name, "samples": data.samples}
         training |= {"first": data.cadence.text(first), "last": data.cadence.text(last)}
-        model = cls(reduction.describe(), training, harmonics=harmonics, **options)
+        model = cls(encoder.describe(), training, harmonics=harmonics, **options)
         levels, terms = model.hparams["levels"] or 0, model.layers.terms
         coefficients = max(terms.count, (levels + 1) * terms.size)
         lagged = sum(max(0, len(each) - levels - 2) for each in times)
@@ -143,14 +158,14 @@ class MultilayerClosure(Closure):
     @property
     def scaling(self) -> tuple[Tensor, Tensor]:
         """The annual mean and the scale of each component, by which `forward` is standardised."""
-        mean = self.reduction.indices(torch.zeros(self.layers.size, dtype=torch.float64))
-        return mean, self.reduction.indices(torch.ones_like(mean)) - mean
+        mean = self.encoder.indices(torch.zeros(self.layers.size, dtype=torch.float64))
+        return mean, self.encoder.indices(torch.ones_like(mean)) - mean
 
     @property
     def ensembles(self) -> Ensembles:
         if self.starts.isnan().any():
             raise InputError("This closure is not fitted yet: call statclosure.fit.")
-        return Ensembles(self.layers, self.reduction, self.hparams["floor"])
+        return Ensembles(self.layers, self.encoder, self.hparams["floor"])
 
     def forward(
         self, past: Values, lead: int, *, season: Any = 0.0, seed: int | torch.Generator = 0
@@ -166,21 +181,27 @@ class MultilayerClosure(Closure):
 
     @torch.no_grad()
     def forecast(
-        self, series: Any, lead: int = 12, members: int = 100, seed: int = 0, *, device: Any = None
+        self,
+        series: Any,
+        lead: int = 12,
+        members: int = 100,
+        seed: int = 0,
+        *,
+        device: Device = None,
     ) -> xr.Dataset:
         """An ensemble from the end of a series or a file. Each variable is (member, lead, ...)."""
         lead, members = as_count(lead, "lead"), as_count(members, "members")
         self._require_memory(members, lead)
-        recent = latest(series, self.reduction, self.levels + 1)
-        past, now = self.reduction.encode(recent), recent["time"].values[-1]
+        recent = latest(series, self.encoder, self.levels + 1)
+        past, now = self.encoder.encode(recent), recent["time"].values[-1]
         self._warn_if_far(past[-1])
-        leads, time = np.arange(1, lead + 1), self.reduction.cadence.after(now, lead)
-        season, pasts = self.reduction.seasons([now])[0], past.expand(members, -1, -1)
+        leads, time = np.arange(1, lead + 1), self.encoder.cadence.after(now, lead)
+        season, pasts = self.encoder.seasons([now])[0], past.expand(members, -1, -1)
         values = self.on(device).ensembles.run_in_parts(pasts, season, leads, seed, paired=True)
-        result = self.reduction.decode(values, self.reduction.seasons(time), "lead")
-        described = {"long_name": f"steps of {self.reduction.cadence} ahead"}
+        result = self.encoder.decode(values, self.encoder.seasons(time), "lead")
+        described = {"long_name": f"steps of {self.encoder.cadence} ahead"}
         result = result.assign_coords(lead=("lead", leads, described), time=("lead", time))
-        return result.assign_attrs(title=f"Forecast from {self.reduction.cadence.text(now)}")
+        return result.assign_attrs(title=f"Forecast from {self.encoder.cadence.text(now)}")
 
     @torch.no_grad()
     def simulate(
@@ -190,7 +211,7 @@ class MultilayerClosure(Closure):
         members: int = 1,
         seed: int = 0,
         *,
-        device: Any = None,
+        device: Device = None,
     ) -> xr.Dataset:
         """Free runs from states of the training record, linear between the model's own steps.
 
@@ -209,19 +230,51 @@ class MultilayerClosure(Closure):
             ensembles.run_in_parts(past, season, steps, seed),
             ensembles.seasons(season, steps),
         )
-        result = self.reduction.decode(values, seasons, "time")
-        result = result.drop_vars([x.name for x in self.reduction.variables if not x.grid.dims])
-        state = self.reduction.indices(values, seasons).cpu().numpy()
-        unit = {"month": "months", "second": "days"}.get(self.reduction.cadence.unit, "1")
+        result = self.encoder.decode(values, seasons, "time")
+        result = result.drop_vars([x.name for x in self.encoder.variables if not x.grid.dims])
+        state = self.encoder.indices(values, seasons).cpu().numpy()
+        unit = {"month": "months", "second": "days"}.get(self.encoder.cadence.unit, "1")
         return result.assign(state=(("member", "time", "variable"), state)).assign_coords(
             time=("time", time, {"long_name": "model time", "units": unit}),
-            variable=self.reduction.components,
+            variable=self.encoder.components,
         )
+
+    def prediction(
+        self,
+        input: str | None = None,
+        lead: int | None = None,
+        duration: float | None = None,
+        interval: float | None = None,
+        members: int | None = None,
+        seed: int = 0,
+    ) -> xr.Dataset:
+        if input is None:
+            refuse_options("Without input=FILE there is nothing to forecast from", lead=lead)
+            run = usual_run(duration, interval, self.interval)
+            return self.simulate(*run, 1 if members is None else members, seed)
+        refuse_options("A forecast runs for `lead` steps", duration=duration, interval=interval)
+        given = {k: x for k, x in {"lead": lead, "members": members}.items() if x is not None}
+        return self.forecast(input, seed=seed, **given, device=None)
+
+    def read_reference(self, path: Path) -> xr.Dataset:
+        return read_series(path, gaps="split")
+
+    def held_out(self, data: SeriesData, refit: Callable[[Any], Self], lead: int) -> HeldOut:
+        """A model of a whole record has no test period, so a twin that saw less stands for it."""
+        if data.test:
+            return HeldOut(self, data.split("test"))
+        with suppress(InputError):  # The shorter record may be too short.
+            shorter = data.rehearsal()
+            if max(each.sizes["time"] for each in shorter.test) > 2 * lead:
+                source = "that came later. The checkpoint itself is fitted on all the data"
+                return HeldOut(refit(shorter), shorter.split("test"), source)
+        source = "that it was trained on, since they are too few to set any aside"
+        return HeldOut(self, data.split("test"), source)
 
     @property
     def interval(self) -> float:
         """The sampling interval, in the time unit of `simulate`."""
-        cadence = self.reduction.cadence
+        cadence = self.encoder.cadence
         return cadence.step / 86400 if cadence.unit == "second" else cadence.step
 
     def on_train_start(self) -> None:
@@ -236,7 +289,7 @@ class MultilayerClosure(Closure):
         self.extremes.copy_(torch.stack(seen.aminmax(dim=0)))
 
     def on_train_epoch_end(self) -> None:
-        self._fitter.end_pass(Team())
+        self._fitter.end_pass(Workers())
         if self._fitter.is_done:
             self.trainer.should_stop = True
             self.determinations[: self.levels + 1] = torch.stack(self._fitter.determinations)
@@ -247,10 +300,10 @@ class MultilayerClosure(Closure):
         """Stretches of the record that end at the first step of a year."""
         length, found = self.levels + 1, []
         for record in records:
-            seasons = self.reduction.seasons(record["time"].values).numpy()
+            seasons = self.encoder.seasons(record["time"].values).numpy()
             ends = np.arange(length - 1, len(seasons))
             ends = ends[
-                seasons[ends] <= seasons.min() + 0.5 / max(self.reduction.cadence.per_year, 1)
+                seasons[ends] <= seasons.min() + 0.5 / max(self.encoder.cadence.per_year, 1)
             ]
             found += [(record, end) for end in ends[:: 1 + len(ends) // _STORED_STARTS]]
         found = found or [
@@ -259,20 +312,20 @@ class MultilayerClosure(Closure):
         self.starts.zero_()
         for place, index in enumerate(np.arange(_STORED_STARTS) * len(found) // _STORED_STARTS):
             record, end = found[index]
-            self.starts[place, -length:] = self.reduction.encode(
+            self.starts[place, -length:] = self.encoder.encode(
                 record.isel(time=slice(end + 1 - length, end + 1))
             )
-        self.start_season.copy_(self.reduction.seasons(record["time"].values[[end]])[0])
+        self.start_season.copy_(self.encoder.seasons(record["time"].values[[end]])[0])
 
     def _require_memory(self, members: int, times: int) -> None:
-        cells = sum(each.grid.is_valid.numel() for each in self.reduction.variables)
+        cells = sum(each.grid.is_valid.numel() for each in self.encoder.variables)
         require_memory(40 * members * times * cells, f"{members:,} members at {times:,} times")
 
     def _warn_if_far(self, values: Tensor) -> None:
         low, high = self.extremes.cpu()
         for index in ((values < 2 * low) | (values > 2 * high)).nonzero()[:1, 0].tolist():
             warnings.warn(
-                f"{self.reduction.components[index]} starts {values[index]:.1f} standard "
+                f"{self.encoder.components[index]} starts {values[index]:.1f} standard "
                 f"deviations from its normal, but training saw {low[index]:.1f} to "
                 f"{high[index]:.1f}. Check its units.",
                 ExtrapolationWarning,

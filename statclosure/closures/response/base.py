@@ -1,13 +1,13 @@
 """What all response models share: scenarios in, labelled responses out."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, Self, TypedDict
 
 import numpy as np
 import torch
 import xarray as xr
 from jaxtyping import Float
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from statclosure.analysis.bases import project
@@ -17,11 +17,11 @@ from statclosure.closures.response import limits, selection
 from statclosure.closures.response.equations import ReducedEquations
 from statclosure.closures.response.labelling import Response, labelled
 from statclosure.closures.response.rollout import Sampler, Trace
-from statclosure.data.equilibrium import Equilibrium
-from statclosure.data.equilibrium_sample import EquilibriumSample
-from statclosure.data.response_module import ResponseModule
-from statclosure.data.scenarios import Scenarios, as_scenarios, scenarios_of
-from statclosure.devices import parts
+from statclosure.data.response.equilibrium import Equilibrium
+from statclosure.data.response.equilibrium_sample import EquilibriumSample
+from statclosure.data.response.response_module import ResponseModule
+from statclosure.data.response.scenarios import Input, Scenarios, as_scenarios, scenarios_of
+from statclosure.devices import Device, parts
 from statclosure.errors import InputError
 from statclosure.solvers.divergence import divergence
 from statclosure.systems import QuadraticSystem, Schedule
@@ -30,6 +30,15 @@ from statclosure.systems.quadratic import require_quadratic_data
 
 # A response of this many standard deviations has blown up, even if it is still finite.
 _RUNAWAY = 1e6
+
+
+class Setting(TypedDict):
+    """What a response model takes from its data, as plain values."""
+
+    system: dict[str, Any]  # as `System.describe` gives it
+    equilibrium: dict[str, Any]  # as `Equilibrium.describe` does
+    solver: dict[str, float]  # the step and the spin-up
+    training_range: limits.Ranges
 
 
 class ResponseModel(Closure):
@@ -47,7 +56,7 @@ class ResponseModel(Closure):
     history_time = 0.0
 
     def __init__(
-        self, setting: dict[str, Any], modes: Sequence[int], mean_modes: Sequence[int], step: float
+        self, setting: Setting, modes: Sequence[int], mean_modes: Sequence[int], step: float
     ) -> None:
         super().__init__()
         self.setting, self.step = setting, as_positive(step, "step")
@@ -74,7 +83,7 @@ class ResponseModel(Closure):
         """An untrained model for the system and the equilibrium of `data`."""
         require_quadratic_data(data, cls.__name__)
         training, equilibrium = data.split("training"), data.equilibrium
-        setting = {
+        setting: Setting = {
             "system": data.system.describe(),
             "equilibrium": equilibrium.describe(),
             "solver": data.solver,
@@ -102,11 +111,11 @@ class ResponseModel(Closure):
 
     def forward(
         self,
-        time: Any,
-        forcing: Any = None,
-        damping: Any = None,
-        mean_scale: Any = 1.0,
-        variance_scale: Any = 1.0,
+        time: ArrayLike,
+        forcing: Input | None = None,
+        damping: Input | None = None,
+        mean_scale: Input = 1.0,
+        variance_scale: Input = 1.0,
         *,
         members: int | None = None,
         seed: int = 0,
@@ -123,15 +132,15 @@ class ResponseModel(Closure):
 
     def predict(
         self,
-        time: Any,
-        forcing: Any = None,
-        damping: Any = None,
-        mean_scale: Any = 1.0,
-        variance_scale: Any = 1.0,
+        time: ArrayLike,
+        forcing: Input | None = None,
+        damping: Input | None = None,
+        mean_scale: Input = 1.0,
+        variance_scale: Input = 1.0,
         *,
         members: int | None = None,
         seed: int = 0,
-        device: Any = None,
+        device: Device = None,
     ) -> xr.Dataset:
         """The mean, the variance by mode and the energy at the given times.
 
@@ -147,19 +156,6 @@ class ResponseModel(Closure):
         time = as_times(time)
         scenarios = as_scenarios(self.system, time, forcing, damping, mean_scale, variance_scale)
         return self.on(device).respond_to(scenarios, time, members, seed)
-
-    def infer_forcing(self, response: Any, **options: Any) -> xr.Dataset:
-        """The forcing that gives a wanted or observed response, and the response that it gives.
-
-        Args:
-            response: a Dataset on a "time" coordinate with any of mean, variance and energy, or
-                a DataArray of the mean. Its damping and scales, if it has any, are kept.
-            options: `smoothing`, the time below which the forcing is held smooth, by default the
-                model's step; and `iterations`, 60 by default.
-        """
-        from statclosure.closures.response.inverse import infer_forcing
-
-        return infer_forcing(self, response, **options)
 
     def trace(
         self,
@@ -215,17 +211,17 @@ class ResponseModel(Closure):
             )
         sample = Sampler(scenarios.start, time, self.step)
         drive = self.drive(scenarios, sample.steps)
-        slow, variance, fluctuation = self.trace(scenarios, drive, sample, members, seed)
-        failed = ~(torch.cat([slow, variance], dim=-1).abs().amax(dim=-1) < _RUNAWAY)
+        mean_energy, variance, fluctuation = self.trace(scenarios, drive, sample, members, seed)
+        failed = ~(torch.cat([mean_energy, variance], dim=-1).abs().amax(dim=-1) < _RUNAWAY)
         if failed.any():
             advice = "The closure is unstable this far from what it was trained on."
             raise divergence(failed, time, advice=advice, noun="scenario")
         if fluctuation is not None:
             fluctuation = fluctuation.transpose(1, 2) @ equations.fluctuation_patterns
         return Response(
-            equations.equilibrium_mean + slow[..., :-1] @ equations.mean_patterns,
+            equations.equilibrium_mean + mean_energy[..., :-1] @ equations.mean_patterns,
             equations.equilibrium_variance * (1 + variance),
-            self.equilibrium.energy + slow[..., -1] * equations.energy_unit,
+            self.equilibrium.energy + mean_energy[..., -1] * equations.energy_unit,
             fluctuation,
         )
 

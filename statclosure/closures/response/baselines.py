@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from statclosure.closures.response.base import ResponseModel
 from statclosure.closures.response.linear_response import LinearResponse
 from statclosure.closures.response.model import ResponseClosure
-from statclosure.data.monte_carlo import run_scenarios
-from statclosure.data.scenarios import Scenarios
+from statclosure.data.response.monte_carlo import run_scenarios
+from statclosure.data.response.scenarios import Scenarios
 
 _MEMBERS = 500
 # Not the seed that data are usually simulated with, whose noise this would otherwise share.

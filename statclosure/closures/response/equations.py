@@ -2,7 +2,7 @@
 
 Everything is a response, measured in equilibrium standard deviations, so zero is the equilibrium:
 
-- `slow` holds the resolved mean modes, and then the energy;
+- `mean_energy` holds the resolved mean modes, and then the energy;
 - `drive` holds the change of damping, then the change of forcing, and then the constant 1;
 - fluctuations have the identity as their equilibrium covariance.
 """
@@ -15,10 +15,10 @@ from torch import Tensor, nn
 
 from statclosure.analysis.bases import project
 from statclosure.closures.response.physics import Physics
-from statclosure.data.equilibrium import Equilibrium
+from statclosure.data.response.equilibrium import Equilibrium
 from statclosure.systems import QuadraticSystem
 
-Slow = Float[Tensor, "*batch slow"]
+MeanEnergy = Float[Tensor, "*batch mean_energy"]
 Drive = Float[Tensor, "*batch drive"]
 
 # Per step, for a mean or an energy that would grow without its flux.
@@ -35,12 +35,12 @@ class ReducedEquations(nn.Module):
     fluctuation_patterns: Tensor
     membership: Tensor  # (direction, mode)
     averaging: Tensor  # (direction, mode)
-    drive_rate: Tensor  # (drive, slow)
-    coupling: Tensor  # ((slow + drive) * slow, slow)
-    feedback: Tensor  # (direction, direction, slow)
+    drive_rate: Tensor  # (drive, mean_energy)
+    coupling: Tensor  # ((mean_energy + drive) * mean_energy, mean_energy)
+    feedback: Tensor  # (direction, direction, mean_energy)
     stress_patterns: Tensor  # (mean, direction, direction): the covariances that push the mean
     rotation: Tensor  # (direction, direction)
-    stretching: Tensor  # (slow + drive, direction, direction)
+    stretching: Tensor  # (mean_energy + drive, direction, direction)
     equilibrium_growth: Tensor  # (mode,): of each variance, before the flux
     flux_mask: Tensor
 
@@ -58,11 +58,11 @@ class ReducedEquations(nn.Module):
         self.equilibrium_energy = equilibrium.energy
         physics = Physics(system, equilibrium, mean_modes, modes, step)
         self.energy_unit = physics.energy_unit
-        self.slow_size, self.damping_size, _ = physics.sizes
-        linear, bilinear = _coefficients(physics.slow_rate, sum(physics.sizes))
-        slow = slice(self.slow_size)
-        bilinear[slow] /= 2
-        linear[slow] = _stabilised(linear[slow], _LEAST_DAMPING / step)
+        self.mean_energy_size, self.damping_size, _ = physics.sizes
+        linear, bilinear = _coefficients(physics.mean_energy_rate, sum(physics.sizes))
+        mean_energy = slice(self.mean_energy_size)
+        bilinear[mean_energy] /= 2
+        linear[mean_energy] = _stabilised(linear[mean_energy], _LEAST_DAMPING / step)
         inputs = torch.eye(sum(physics.sizes) + 1).double()[:, :-1]
         operators = physics.fluctuation_operator(inputs)
         fluctuating = equilibrium.basis.select(modes)
@@ -76,8 +76,10 @@ class ReducedEquations(nn.Module):
             "damping_patterns": physics.damping_patterns,
             "fluctuation_patterns": physics.fluctuation_patterns,
             "membership": fluctuating.membership(),
-            "drive_rate": nn.functional.pad(linear[self.slow_size :], (0, 0, 0, 1)),
-            "coupling": torch.cat([bilinear[:, slow], linear[None, slow]]).flatten(0, 1),
+            "drive_rate": nn.functional.pad(linear[self.mean_energy_size :], (0, 0, 0, 1)),
+            "coupling": torch.cat([bilinear[:, mean_energy], linear[None, mean_energy]]).flatten(
+                0, 1
+            ),
             "feedback": feedback,
             "stress_patterns": stress
             / stress.norm(dim=(1, 2), keepdim=True).clamp_min(1e-9)
@@ -87,18 +89,20 @@ class ReducedEquations(nn.Module):
             "stretching": operators - operators[-1],
             "equilibrium_growth": 2 * operators[-1].diagonal() @ averaging,
             "averaging": averaging,
-            "flux_mask": torch.ones(self.slow_size).double(),
+            "flux_mask": torch.ones(self.mean_energy_size).double(),
         }
         tensors["flux_mask"][-1] = not (self.is_uniform and physics.energy_is_closed())
         for name, tensor in tensors.items():
             self.register_buffer(name, tensor.to(torch.get_default_dtype()), persistent=False)
 
-    def slow_rate(self, point: Tensor, push: Slow) -> Slow:
-        """d(slow)/dt at point = cat(slow, drive); `push` holds every term that is free of slow."""
-        products = point[:, :, None] * point[:, None, : self.slow_size]
+    def mean_energy_rate(self, point: Tensor, push: MeanEnergy) -> MeanEnergy:
+        """d(mean_energy)/dt at point = cat(mean_energy, drive); `push` holds every term that is free of mean_energy."""
+        products = point[:, :, None] * point[:, None, : self.mean_energy_size]
         return torch.addmm(push, products.flatten(1), self.coupling)
 
-    def to_slow(self, mean: Float[Tensor, "*batch site"], energy: Float[Tensor, " *batch"]) -> Slow:
+    def to_mean_energy(
+        self, mean: Float[Tensor, "*batch site"], energy: Float[Tensor, " *batch"]
+    ) -> MeanEnergy:
         """Project a response of the mean field and of the energy."""
         return torch.cat(
             [project(mean, self.mean_patterns), energy[..., None].to(mean) / self.energy_unit],
@@ -109,7 +113,7 @@ class ReducedEquations(nn.Module):
         """How a point changes each variance's rate of growth."""
         return 2 * self.stretching.diagonal(dim1=1, dim2=2) @ self.averaging
 
-    def variance_feedback(self) -> Float[Tensor, "mode slow"]:
+    def variance_feedback(self) -> Float[Tensor, "mode mean_energy"]:
         """How the variances alone, with no cross-covariance, push the mean."""
         return (self.feedback.diagonal() @ self.membership).T
 
@@ -118,12 +122,12 @@ class ReducedEquations(nn.Module):
         parts = [project(damping, self.damping_patterns), project(forcing, self.mean_patterns)]
         return nn.functional.pad(torch.cat(parts, dim=-1), (0, 1), value=1.0).to(self.coupling)
 
-    def start(self, mean_scale: Tensor, variance_scale: Tensor) -> Slow:
+    def start(self, mean_scale: Tensor, variance_scale: Tensor) -> MeanEnergy:
         mean = self.equilibrium_mean.to(mean_scale)
         in_mean = mean.square().sum() / 2
         energy = (mean_scale.square() - 1) * in_mean
         energy = energy + (variance_scale - 1) * (self.equilibrium_energy - in_mean)
-        return self.to_slow((mean_scale[:, None] - 1) * mean, energy)
+        return self.to_mean_energy((mean_scale[:, None] - 1) * mean, energy)
 
 
 def _stabilised(jacobian: Tensor, rate: float) -> Tensor:

@@ -10,8 +10,8 @@ import xarray as xr
 from statclosure.analysis.scores import relative_rms_error, response_error
 from statclosure.closures.response.base import ResponseModel
 from statclosure.closures.response.baselines import baselines as baselines_of
-from statclosure.data.scenarios import scenarios_of
-from statclosure.data.statistics import QUANTITIES, as_statistics, for_system
+from statclosure.data.response.scenarios import scenarios_of
+from statclosure.data.response.statistics import QUANTITIES, as_statistics, for_system
 from statclosure.errors import DivergenceError, ExtrapolationWarning, InputError
 
 
@@ -78,7 +78,7 @@ def compare(
         return _on_mean_modes(statistics, model) if by_site else _averaged_over_sites(statistics)
 
     others: dict[str, xr.Dataset | None] = {}
-    # Times closer than the model's step would only make Monte Carlo slow.
+    # Times closer than the model's step would only make Monte Carlo mean_energy.
     sparse = time[np.unique(np.floor((time - time[0]) / model.step + 1e-6), return_index=True)[1]]
     for name, method in baselines_of(model).items() if baselines else ():
         with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):

@@ -16,7 +16,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from statclosure.closures.response.equations import ReducedEquations, Slow
+from statclosure.closures.response.equations import MeanEnergy, ReducedEquations
 
 ByMode = Float[Tensor, "batch mode"]
 Members = Float[Tensor, "batch member direction"]
@@ -26,7 +26,7 @@ class Fluctuations(ABC):
     """The state of the resolved fluctuations during one rollout."""
 
     variance: ByMode  # R / R_eq - 1
-    feedback: Slow  # the response of the Reynolds stress in the mean equation
+    feedback: MeanEnergy  # the response of the Reynolds stress in the mean equation
     members: Members | None = None
 
     def __init__(self, equations: ReducedEquations, step: float, relaxation: float) -> None:
@@ -38,7 +38,7 @@ class Fluctuations(ABC):
 
     @abstractmethod
     def advance(self, point: Tensor, growth: ByMode, source: Tensor | None = None) -> None:
-        """Take a step, given cat(slow, drive) at its middle.
+        """Take a step, given cat(mean_energy, drive) at its middle.
 
         The flux adds `growth` times R, and `source` times R_eq, to each dR/dt. Where modes are
         coupled, `growth` may go on with a rate for the stress on each mean mode.

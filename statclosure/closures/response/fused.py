@@ -22,20 +22,20 @@ class _Physics(NamedTuple):
     """For each step, all that does not depend on the state; and the constant coefficients."""
 
     dampings: ndarray  # (step, damping, batch)
-    driven: ndarray  # (step, slow, batch)
-    linear: ndarray  # (step, slow, slow, batch)
+    driven: ndarray  # (step, mean_energy, batch)
+    linear: ndarray  # (step, mean_energy, mean_energy, batch)
     stretched: ndarray  # (step, mode, batch)
-    quadratic: ndarray  # (slow, slow, slow, 1), symmetric
-    stretching: ndarray  # (mode, slow)
-    feedback: ndarray  # (slow, mode)
+    quadratic: ndarray  # (mean_energy, mean_energy, mean_energy, 1), symmetric
+    stretching: ndarray  # (mode, mean_energy)
+    feedback: ndarray  # (mean_energy, mode)
     step: float
     memory: float
 
 
 def roll_out(
-    flux: LSTMFlux, variances: Variances, slow: Tensor, drive: Tensor, unit: float
+    flux: LSTMFlux, variances: Variances, mean_energy: Tensor, drive: Tensor, unit: float
 ) -> Iterator[Trace]:
-    equations, step, size = variances.equations, variances.step, slow.shape[1]
+    equations, step, size = variances.equations, variances.step, mean_energy.shape[1]
     coupling, dampings = (
         equations.coupling.unflatten(0, (-1, size)),
         drive[..., : equations.damping_size],
@@ -52,7 +52,7 @@ def roll_out(
         x.contiguous().numpy() for x in (*(each.movedim(0, -1) for each in by_step), *constants)
     )
     physics = _Physics(*arrays, step, variances.memory)  # type: ignore[call-arg,arg-type]
-    state = torch.cat([slow, variances.variance], dim=1)
+    state = torch.cat([mean_energy, variances.variance], dim=1)
     hidden, cell, bias, _ = flux.start(torch.cat([state, 0 * dampings[:, 0]], dim=1))
     gates = torch.cat([flux.cell.weight_ih, flux.cell.weight_hh, bias[:, None]], dim=1)
     # A sigmoid is (1 + tanh(x / 2)) / 2, so one tanh serves for all four gates.
@@ -61,10 +61,10 @@ def roll_out(
     states = _Rollout.apply(
         physics, state.T, hidden.T, cell.T, gates, units[:, None] * flux.read_out.weight
     )
-    slows, variance = (
+    means_energies, variance = (
         each.unbind() for each in states.mT.split([size, state.shape[1] - size], dim=2)
     )
-    return map(Trace, slows, variance)
+    return map(Trace, means_energies, variance)
 
 
 class _Rollout(torch.autograd.Function):
@@ -80,15 +80,19 @@ class _Rollout(torch.autograd.Function):
             admit, keep, _, emit = 0.5 + 0.5 * squashed
             earlier, cell = cell, keep * cell + admit * squashed[2]
             hidden = emit * (bounded := np.tanh(cell))
-            fluxes, slow, variance = read_out @ hidden, state[:size], state[size:]
+            fluxes, mean_energy, variance = read_out @ hidden, state[:size], state[size:]
             push = driven + fluxes[:size] + physics.feedback @ variance
-            half = slow + step / 2 * (push + _times(_operator(physics, linear, slow), slow))
+            half = mean_energy + step / 2 * (
+                push + _times(_operator(physics, linear, mean_energy), mean_energy)
+            )
             gain = np.expm1(fluxes[size:] + stretched + physics.stretching @ half)
             relaxed = memory * variance
             grown = memory * (relaxed + gain + relaxed * gain)
             push += physics.feedback @ (grown - variance) / 2
-            slow = slow + step * (push + _times(_operator(physics, linear, half), half))
-            states.append(state := np.concatenate([slow, grown]))
+            mean_energy = mean_energy + step * (
+                push + _times(_operator(physics, linear, half), half)
+            )
+            states.append(state := np.concatenate([mean_energy, grown]))
             if any(context.needs_input_grad):
                 kept.append((seen, squashed, earlier, bounded, hidden, half, gain))
         context.kept = physics, gates, read_out, kept
@@ -105,7 +109,7 @@ class _Rollout(torch.autograd.Function):
         d_gates, d_read_out, width = 0 * gates, 0 * read_out, len(d_state)
         for index in reversed(range(len(kept))):
             seen, squashed, earlier, bounded, hidden, half, gain = kept[index]
-            linear, slow, variance = physics.linear[index], seen[:size], seen[size:width]
+            linear, mean_energy, variance = physics.linear[index], seen[:size], seen[size:width]
             d_late = step * d_state[:size]
             shared = physics.feedback.T @ d_late / 2
             d_grown = memory * (1 + gain) * (d_state[size:] + shared)
@@ -113,8 +117,10 @@ class _Rollout(torch.autograd.Function):
             d_half = _pulled(_operator(physics, linear, 2 * half), d_late)
             d_half += physics.stretching.T @ d_growth
             d_early = step / 2 * d_half
-            d_slow = (
-                d_state[:size] + d_half + _pulled(_operator(physics, linear, 2 * slow), d_early)
+            d_mean_energy = (
+                d_state[:size]
+                + d_half
+                + _pulled(_operator(physics, linear, 2 * mean_energy), d_early)
             )
             d_variance = memory * d_grown + shared + physics.feedback.T @ d_early
             d_fluxes = np.concatenate([d_late + d_early, d_growth])
@@ -133,14 +139,14 @@ class _Rollout(torch.autograd.Function):
             )
             d_gates += d_sums @ seen.T
             d_seen, d_cell = gates.T @ d_sums, d_cell * keep
-            d_state = np.concatenate([d_slow, d_variance]) + d_seen[:width] + given[index]
+            d_state = np.concatenate([d_mean_energy, d_variance]) + d_seen[:width] + given[index]
             d_hidden = d_seen[-1 - len(hidden) : -1]
         return None, *map(torch.from_numpy, (d_state, d_hidden, d_cell, d_gates, d_read_out))
 
 
-def _operator(physics: _Physics, linear: ndarray, slow: ndarray) -> ndarray:
-    """The matrix whose product with `slow` is its rate. At twice `slow`, it is the Jacobian."""
-    return linear + np.add.reduce(physics.quadratic * slow[:, None, None])
+def _operator(physics: _Physics, linear: ndarray, mean_energy: ndarray) -> ndarray:
+    """The matrix whose product with `mean_energy` is its rate. At twice `mean_energy`, it is the Jacobian."""
+    return linear + np.add.reduce(physics.quadratic * mean_energy[:, None, None])
 
 
 def _times(matrices: ndarray, vectors: ndarray) -> ndarray:

@@ -40,13 +40,15 @@ def true_fluxes(
 
     The fluxes of the mean and of the variances are measured from their equilibrium values.
     """
-    slow, variance = ((x[:, 1:] + x[:, :-1]) / 2 for x in past[:2])
-    point = torch.cat([slow, drive], dim=-1)
+    mean_energy, variance = ((x[:, 1:] + x[:, :-1]) / 2 for x in past[:2])
+    point = torch.cat([mean_energy, drive], dim=-1)
     push = drive @ equations.drive_rate + variance @ equations.variance_feedback()
-    explained = equations.slow_rate(point.flatten(0, 1), push.flatten(0, 1)).view_as(slow)
+    explained = equations.mean_energy_rate(point.flatten(0, 1), push.flatten(0, 1)).view_as(
+        mean_energy
+    )
     growth = equations.equilibrium_growth + point @ equations.variance_growth()
     variance_flux = past.variance.diff(dim=1) / step - growth * (1 + variance)
-    mean_flux = (past.slow.diff(dim=1) / step - explained)[..., :-1]
+    mean_flux = (past.mean_energy.diff(dim=1) / step - explained)[..., :-1]
     return point, mean_flux, variance_flux + equations.equilibrium_growth
 
 
@@ -56,12 +58,16 @@ def continue_history(
     fluctuations: Fluctuations,
     past: Trace,
     drive: Drives,
-    true_slow: Tensor | None = None,
+    true_mean_energy: Tensor | None = None,
 ) -> Iterator[Trace]:
-    """Yield each step after `past`. `drive` covers both; `true_slow` resets the mean each step."""
-    equations, step, length = fluctuations.equations, fluctuations.step, past.slow.shape[1] - 1
+    """Yield each step after `past`. `drive` covers both; `true_mean_energy` resets the mean each step."""
+    equations, step, length = (
+        fluctuations.equations,
+        fluctuations.step,
+        past.mean_energy.shape[1] - 1,
+    )
     point, mean_flux, flux = true_fluxes(equations, step, past, drive[:, :length])
-    statistics = torch.cat([past.slow[:, 1:, :-1], past.variance[:, 1:]], dim=-1)
+    statistics = torch.cat([past.mean_energy[:, 1:, :-1], past.variance[:, 1:]], dim=-1)
     natural = equations.equilibrium_growth.expand(len(drive), -1)
     copies, widths = 1, [network.read_out.out_features for network in mean_networks]
     if isinstance(fluctuations, KickedEnsemble):
@@ -77,7 +83,7 @@ def continue_history(
             1 + (past.variance[:, 1:] + past.variance[:, :-1]) / 2,
         )
         flux = torch.where(whole < 0, whole / ratio, whole) + natural[:, None]
-    slow = past.slow[:, -1]
+    mean_energy = past.mean_energy[:, -1]
     for index, now in enumerate(drive[:, length:].unbind(1)):
         parts = zip(mean_networks, mean_flux.split(widths, dim=-1), strict=True)
         mean_flux = slide(
@@ -90,7 +96,9 @@ def continue_history(
             # Equation 3.10: the negative part of the whole flux damps, and the positive is noise.
             whole = source - natural
             growth, source = natural + whole.clamp_max(0), whole.clamp_min(0)
-        slow = midpoint_step(fluctuations, slow, now, push, growth, source)
-        yield Trace(slow, fluctuations.variance, fluctuations.members)
-        slow = slow if true_slow is None else true_slow[:, index]
-        statistics = slide(statistics, torch.cat([slow[:, :-1], fluctuations.variance], dim=-1))
+        mean_energy = midpoint_step(fluctuations, mean_energy, now, push, growth, source)
+        yield Trace(mean_energy, fluctuations.variance, fluctuations.members)
+        mean_energy = mean_energy if true_mean_energy is None else true_mean_energy[:, index]
+        statistics = slide(
+            statistics, torch.cat([mean_energy[:, :-1], fluctuations.variance], dim=-1)
+        )

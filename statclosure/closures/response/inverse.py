@@ -14,7 +14,7 @@ from statclosure.checks import as_count, as_positive, require_memory
 from statclosure.closures.response.base import ResponseModel
 from statclosure.closures.response.inverse_target import as_target, as_wanted
 from statclosure.closures.response.rollout import Sampler
-from statclosure.data.scenarios import scenarios_of
+from statclosure.data.response.scenarios import scenarios_of
 from statclosure.errors import DivergenceError, InputError
 from statclosure.systems import Schedule
 

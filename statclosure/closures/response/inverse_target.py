@@ -10,7 +10,7 @@ from torch import Tensor
 
 from statclosure.analysis.bases import project
 from statclosure.closures.response.base import ResponseModel
-from statclosure.data.statistics import QUANTITIES, check_layout, for_system
+from statclosure.data.response.statistics import QUANTITIES, check_layout, for_system
 from statclosure.errors import InputError
 
 
@@ -64,7 +64,7 @@ def as_target(model: ResponseModel, wanted: xr.Dataset) -> Target:
     energy = (given("energy", 1) - rest.energy) / equations.energy_unit
     variance = given("variance", len(model.modes)) / rest.variance[model.modes] - 1
     values = torch.cat([mean, energy, variance], dim=-1).to(equations.coupling)
-    signal = values.new_full([equations.slow_size], 1 / 2)
+    signal = values.new_full([equations.mean_energy_size], 1 / 2)
     weights = torch.cat([signal, equations.membership.sum(dim=0) / 4]) * values.isfinite()
     lost = (field - mean @ patterns).norm(dim=(1, 2)) / field.norm(dim=(1, 2))
     return Target(values.nan_to_num(), weights, lost.nan_to_num())

@@ -8,9 +8,9 @@ from jaxtyping import Float
 from numpy.typing import NDArray
 from torch import Tensor
 
-from statclosure.data.equilibrium import Equilibrium
-from statclosure.data.scenarios import Scenarios
-from statclosure.data.statistics import LAYOUT, label
+from statclosure.data.response.equilibrium import Equilibrium
+from statclosure.data.response.scenarios import Scenarios
+from statclosure.data.response.statistics import LAYOUT, label
 from statclosure.systems import QuadraticSystem
 
 

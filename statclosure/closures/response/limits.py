@@ -1,13 +1,15 @@
 """What a trained closure has seen, and what it cannot represent."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import torch
 import xarray as xr
 from torch import Tensor
 
 from statclosure.analysis.bases import project
-from statclosure.data.scenarios import INPUTS, Scenarios
+from statclosure.data.response.scenarios import INPUTS, Scenarios
 from statclosure.errors import ExtrapolationWarning, InputError
 
 Ranges = dict[str, list[list[float]]]
@@ -63,3 +65,15 @@ def require_resolved(change: Tensor, patterns: Tensor, name: str, resolved: str)
             f"{lost[index] / whole[index]:.1%} of its change"
             f"{f' in scenario {index}' if len(change) > 1 else ''} would be dropped. {resolved}"
         )
+
+
+@contextmanager
+def noting_extrapolation() -> Iterator[list[str]]:
+    """Collect the warnings of extrapolation for a report, and give every warning as usual."""
+    notes: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ExtrapolationWarning)
+        yield notes
+    for each in caught:
+        warnings.warn(each.message, stacklevel=6)
+    notes += dict.fromkeys(str(x.message) for x in caught if x.category is ExtrapolationWarning)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from statclosure.closures.response.base import ResponseModel
 from statclosure.closures.response.rollout import Sampler, Trace
-from statclosure.data.scenarios import Scenarios
+from statclosure.data.response.scenarios import Scenarios
 from statclosure.solvers.integration import as_generator, integrate
 
 # Correlations are kept for this share of the spin-up time, and averaged over runs this many
@@ -40,7 +40,9 @@ class LinearResponse(ResponseModel):
         response = torch.fft.irfft(torch.einsum("fac,bfc->bfa", *spectra), length, dim=1).roll(1, 1)
         response[:, : len(kernel)] += torch.einsum("tac,bc->bta", kernel[..., -2:], scales)
         steps = response[:, : sample.steps + 1].unbind(1)
-        return sample(Trace(*x.tensor_split([self.equations.slow_size], dim=-1)) for x in steps)
+        return sample(
+            Trace(*x.tensor_split([self.equations.mean_energy_size], dim=-1)) for x in steps
+        )
 
     def _correlations(self, seed: int) -> Float[Tensor, "lag statistic change"]:
         """<A(lag) B(0)>, for each part of the drive and then for the two scales of the start."""
@@ -68,7 +70,7 @@ class LinearResponse(ResponseModel):
         energy = states.square().sum(dim=-1) / 2
         deviation = states - self.equations.equilibrium_mean
         waves = self._reduce_members(deviation).square() @ self.equations.averaging
-        return torch.cat([self.equations.to_slow(deviation, energy), waves], dim=-1)
+        return torch.cat([self.equations.to_mean_energy(deviation, energy), waves], dim=-1)
 
     def _conjugates(self, states: Tensor, precision: Tensor) -> Tensor:
         """B for each change, up to a constant."""

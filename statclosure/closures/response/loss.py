@@ -15,7 +15,7 @@ def information_loss(
     energy counts as one more mean mode.
     """
     signal, dispersion = relative_entropy(
-        predicted.slow - true.slow, predicted.variance - true.variance
+        predicted.mean_energy - true.mean_energy, predicted.variance - true.variance
     )
     return signal.sum(dim=-1) + dispersion @ multiplicity
 

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from statclosure.checks import as_count, as_positive, require_memory
 from statclosure.closures.closure import seeded
 from statclosure.closures.response import fused
+from statclosure.closures.response.base import Setting
 from statclosure.closures.response.fluctuations import (
     Ensemble,
     Fluctuations,
@@ -20,8 +21,8 @@ from statclosure.closures.response.flux import LSTMFlux
 from statclosure.closures.response.rollout import Sampler, Trace, midpoint_step
 from statclosure.closures.response.trained import TrainedResponse, rising_and_falling, scenarios_in
 from statclosure.closures.response.wave_flux import WaveFlux
-from statclosure.data.response_module import ResponseModule
-from statclosure.data.scenarios import Scenarios
+from statclosure.data.response.response_module import ResponseModule
+from statclosure.data.response.scenarios import Scenarios
 from statclosure.solvers.integration import as_generator
 
 # Training rollouts grow from this share of a run to all of it, over this share of the updates.
@@ -46,12 +47,12 @@ class ResponseClosure(TrainedResponse):
     """
 
     family = "response"
-    # Its operations are too small to share, and threads that wait for work slow a busy machine.
+    # Its operations are too small to share, and threads that wait for work mean_energy a busy machine.
     training_threads = 1
 
     def __init__(
         self,
-        setting: dict[str, Any],
+        setting: Setting,
         modes: Sequence[int],
         mean_modes: Sequence[int],
         step: float,
@@ -123,7 +124,9 @@ class ResponseClosure(TrainedResponse):
         if on_ring and waves and 2 * waves[-1] < self.system.size:
             return WaveFlux(waves, 1 + len(self.modes), 1 + equations.is_coupled, hidden)
         outputs = (
-            equations.slow_size + len(self.modes) + equations.is_coupled * (equations.slow_size - 1)
+            equations.mean_energy_size
+            + len(self.modes)
+            + equations.is_coupled * (equations.mean_energy_size - 1)
         )
         return LSTMFlux(outputs + equations.damping_size, outputs, hidden)
 
@@ -157,31 +160,36 @@ class ResponseClosure(TrainedResponse):
             x.to(self.device) for x in (scenarios.mean_scale, scenarios.variance_scale)
         )
         fluctuations.start((variance_scale.to(drive)[:, None] - 1).expand(-1, len(self.modes)))
-        slow = self.equations.start(mean_scale, variance_scale)
+        mean_energy = self.equations.start(mean_scale, variance_scale)
         is_plain = drive.is_cpu and drive.dtype.itemsize >= 4 and not drive.requires_grad
         if is_plain and isinstance(fluctuations, Variances) and isinstance(self.flux, LSTMFlux):
             return sample(
-                fused.roll_out(self.flux, fluctuations, slow, drive, _FLUX_UNIT / self.step)
+                fused.roll_out(self.flux, fluctuations, mean_energy, drive, _FLUX_UNIT / self.step)
             )
-        return sample(self._roll_out(fluctuations, slow, drive))
+        return sample(self._roll_out(fluctuations, mean_energy, drive))
 
-    def _roll_out(self, fluctuations: Fluctuations, slow: Tensor, drive: Tensor) -> Iterator[Trace]:
+    def _roll_out(
+        self, fluctuations: Fluctuations, mean_energy: Tensor, drive: Tensor
+    ) -> Iterator[Trace]:
         equations, unit = self.equations, _FLUX_UNIT / self.step
-        slow_unit, dampings = unit * equations.flux_mask, drive[..., : equations.damping_size]
+        mean_energy_unit, dampings = (
+            unit * equations.flux_mask,
+            drive[..., : equations.damping_size],
+        )
 
-        def seen(slow: Tensor, damping: Tensor) -> Tensor:
+        def seen(mean_energy: Tensor, damping: Tensor) -> Tensor:
             # The forcing is hidden from the network, which therefore serves for any forcing.
             stress = [fluctuations.feedback[:, :-1] / unit] if equations.is_coupled else []
-            return torch.cat([slow, fluctuations.variance, *stress, damping], dim=-1)
+            return torch.cat([mean_energy, fluctuations.variance, *stress, damping], dim=-1)
 
-        memory = self.flux.start(seen(slow, torch.zeros_like(dampings[:, 0])))
-        yield Trace(slow, fluctuations.variance, fluctuations.members)
+        memory = self.flux.start(seen(mean_energy, torch.zeros_like(dampings[:, 0])))
+        yield Trace(mean_energy, fluctuations.variance, fluctuations.members)
         inputs = (drive, drive @ equations.drive_rate, dampings)
         for now, driven, damping in zip(*(each.unbind(1) for each in inputs), strict=True):
-            fluxes, memory = self.flux(seen(slow, damping), memory)
-            slow_flux, growth = fluxes.split(
-                [len(slow_unit), fluxes.shape[1] - len(slow_unit)], dim=1
+            fluxes, memory = self.flux(seen(mean_energy, damping), memory)
+            mean_energy_flux, growth = fluxes.split(
+                [len(mean_energy_unit), fluxes.shape[1] - len(mean_energy_unit)], dim=1
             )
-            push = torch.addcmul(driven, slow_flux, slow_unit)
-            slow = midpoint_step(fluctuations, slow, now, push, unit * growth)
-            yield Trace(slow, fluctuations.variance, fluctuations.members)
+            push = torch.addcmul(driven, mean_energy_flux, mean_energy_unit)
+            mean_energy = midpoint_step(fluctuations, mean_energy, now, push, unit * growth)
+            yield Trace(mean_energy, fluctuations.variance, fluctuations.members)

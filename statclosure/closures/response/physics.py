@@ -1,4 +1,4 @@
-"""The closed equations on the sites, where they can be read, as polynomials of (slow, drive)."""
+"""The closed equations on the sites, where they can be read, as polynomials of (mean_energy, drive)."""
 
 from collections.abc import Sequence
 
@@ -7,7 +7,7 @@ from jaxtyping import Float
 from torch import Tensor, nn
 
 from statclosure.analysis.bases import project
-from statclosure.data.equilibrium import Equilibrium
+from statclosure.data.response.equilibrium import Equilibrium
 from statclosure.errors import InputError
 from statclosure.systems import QuadraticSystem
 
@@ -48,16 +48,16 @@ class Physics:
         self.energy_unit = float(scatter.sum().sqrt())
 
     def fields(self, point: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        slow, damping, forcing = point.split(self.sizes, dim=-1)
+        mean_energy, damping, forcing = point.split(self.sizes, dim=-1)
         own_forcing, own_damping = self.system.drivers()
         return (
-            self.equilibrium.mean + slow[..., :-1] @ self.mean_patterns,
-            self.equilibrium.energy + slow[..., -1] * self.energy_unit,
+            self.equilibrium.mean + mean_energy[..., :-1] @ self.mean_patterns,
+            self.equilibrium.energy + mean_energy[..., -1] * self.energy_unit,
             own_forcing + forcing @ self.mean_patterns,
             own_damping + damping @ self.damping_patterns,
         )
 
-    def slow_rate(self, point: Tensor) -> Tensor:
+    def mean_energy_rate(self, point: Tensor) -> Tensor:
         mean, energy, forcing, damping = self.fields(point)
         mean_rate = project(self.system.tendency(mean, forcing, damping), self.mean_patterns)
         # The total variance is taken to keep its equilibrium shape.
@@ -74,7 +74,7 @@ class Physics:
         rate = quadratic(mean, waves) + quadratic(waves, mean) - damping * waves
         return project(rate + self.system.linear(waves), waves)
 
-    def feedback(self) -> Float[Tensor, "direction direction slow"]:
+    def feedback(self) -> Float[Tensor, "direction direction mean_energy"]:
         waves = self.fluctuation_patterns
         on_mean = project(self.system.quadratic(waves[:, None], waves), self.mean_patterns)
         return nn.functional.pad(on_mean, (0, 1))

@@ -8,15 +8,15 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from statclosure.closures.response.equations import Drive, Slow
+from statclosure.closures.response.equations import Drive, MeanEnergy
 from statclosure.closures.response.fluctuations import ByMode, Fluctuations
-from statclosure.solvers.moves import locate
+from statclosure.solvers.step_plan import locate
 
 
 class Trace(NamedTuple):
     """A response in the reduced variables, at one time or with time as the second axis."""
 
-    slow: Tensor
+    mean_energy: Tensor
     variance: Tensor
     members: Tensor | None = None
 
@@ -26,19 +26,19 @@ class Trace(NamedTuple):
 
 def midpoint_step(
     fluctuations: Fluctuations,
-    slow: Slow,
+    mean_energy: MeanEnergy,
     drive: Drive,
-    push: Slow,
+    push: MeanEnergy,
     growth: ByMode,
     source: Tensor | None = None,
-) -> Slow:
-    """Advance the fluctuations, and return the new slow state. `push` is forcing and flux."""
-    rate, step = fluctuations.equations.slow_rate, fluctuations.step
+) -> MeanEnergy:
+    """Advance the fluctuations, and return the new mean_energy state. `push` is forcing and flux."""
+    rate, step = fluctuations.equations.mean_energy_rate, fluctuations.step
     before = push + fluctuations.feedback
-    half = slow.add(rate(torch.cat([slow, drive], dim=-1), before), alpha=step / 2)
+    half = mean_energy.add(rate(torch.cat([mean_energy, drive], dim=-1), before), alpha=step / 2)
     middle = torch.cat([half, drive], dim=-1)
     fluctuations.advance(middle, growth, source)
-    return slow.add(rate(middle, before.lerp(push + fluctuations.feedback, 0.5)), alpha=step)
+    return mean_energy.add(rate(middle, before.lerp(push + fluctuations.feedback, 0.5)), alpha=step)
 
 
 class Sampler:
@@ -75,8 +75,10 @@ class Sampler:
                 result = result.addcmul(stacked[:, column], weight)
             return result
 
-        slow, variance, members = zip(*kept, strict=True)
+        mean_energy, variance, members = zip(*kept, strict=True)
         # A cubic can overshoot where a variance starts from nothing.
         return Trace(
-            read(slow), read(variance).clamp_min(-1), None if members[0] is None else read(members)
+            read(mean_energy),
+            read(variance).clamp_min(-1),
+            None if members[0] is None else read(members),
         )

@@ -3,8 +3,8 @@
 import torch
 
 from statclosure.closures.response.physics import MOST_DIRECTIONS
-from statclosure.data.perturbations import MOST_FORCED_SITES
-from statclosure.data.response_module import ResponseModule
+from statclosure.data.response.perturbations import MOST_FORCED_SITES
+from statclosure.data.response.response_module import ResponseModule
 
 _FLUCTUATION_DIRECTIONS = 14
 

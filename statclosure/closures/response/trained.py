@@ -1,22 +1,70 @@
 """What the response models share that learn from true statistics."""
 
 import math
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+import xarray as xr
 from jaxtyping import Float
 from numpy.typing import NDArray
 from torch import Tensor
 
+from statclosure.closures.closure import HeldOut
 from statclosure.closures.response.base import ResponseModel
+from statclosure.closures.response.inverse import infer_forcing
+from statclosure.closures.response.inverse_report import inverse_report
 from statclosure.closures.response.loss import information_loss
 from statclosure.closures.response.rollout import Trace
-from statclosure.data.scenarios import Scenarios
+from statclosure.data.response.scenario_files import read_response
+from statclosure.data.response.scenario_options import scenario_arguments
+from statclosure.data.response.scenarios import Scenarios
+from statclosure.data.response.statistics import read_statistics
+from statclosure.report.page import Report
 from statclosure.systems import Schedule
 
 
 class TrainedResponse(ResponseModel):
+    def infer_forcing(self, response: xr.Dataset | xr.DataArray, **options: Any) -> xr.Dataset:
+        """Find the forcing that gives a wanted or observed response.
+
+        Args:
+            response: a Dataset on a "time" coordinate with any of mean, variance and energy, or
+                a DataArray of the mean. Its damping and scales, if it has any, are kept.
+            options: `smoothing`, the time below which the forcing is held smooth, by default the
+                model's step; and `iterations`, 60 by default.
+
+        Returns:
+            The forcing, what `predict` gives for it, and its relative `misfit` to the response.
+        """
+        return infer_forcing(self, response, **options)
+
+    def inversion(self, path: Path, **options: Any) -> tuple[xr.Dataset, Report]:
+        found = self.infer_forcing(wanted := read_response(path), **options)
+        return found, inverse_report(wanted, found)
+
+    def prediction(
+        self,
+        input: str | None = None,
+        forcing: Any = None,
+        damping: Any = None,
+        mean_scale: Any = None,
+        variance_scale: Any = None,
+        duration: float | None = None,
+        interval: float | None = None,
+        members: int | None = None,
+        seed: int = 0,
+    ) -> xr.Dataset:
+        arguments = scenario_arguments(locals(), self.system.usual_scales.interval)
+        return self.predict(**arguments, members=members, seed=seed)
+
+    def read_reference(self, path: Path) -> xr.Dataset:
+        return read_statistics(path)
+
+    def held_out(self, data: Any, *_: Any, **__: Any) -> HeldOut:
+        return HeldOut(self, data.split("test").drop_vars("fluctuation", errors="ignore"))
+
     def _keep_options(self, **options: Any) -> None:
         shared = {name: getattr(self, name) for name in ("setting", "modes", "mean_modes", "step")}
         self.save_hyperparameters(shared | options, logger=False)
@@ -31,7 +79,9 @@ class TrainedResponse(ResponseModel):
             variance[..., [self.modes.index(mode) for mode in self.known_modes]] = known
         members = statistics.get("fluctuation")
         return Trace(
-            equations.to_slow(mean - equations.equilibrium_mean, energy - self.equilibrium.energy),
+            equations.to_mean_energy(
+                mean - equations.equilibrium_mean, energy - self.equilibrium.energy
+            ),
             variance / equations.equilibrium_variance - 1,
             None if members is None else self._reduce_members(members),
         )
@@ -40,7 +90,9 @@ class TrainedResponse(ResponseModel):
         self, predicted: Trace, true: Trace, energy: bool = True
     ) -> Float[Tensor, "batch time"]:
         if not (energy and self.equilibrium.knows_energy):
-            predicted, true = (x._replace(slow=x.slow[..., :-1]) for x in (predicted, true))
+            predicted, true = (
+                x._replace(mean_energy=x.mean_energy[..., :-1]) for x in (predicted, true)
+            )
         weights = self.equations.membership.sum(dim=0)
         weights = weights * weights.new_tensor(np.isin(self.modes, self.known_modes))
         return information_loss(predicted, true, weights)

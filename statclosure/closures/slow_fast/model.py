@@ -19,8 +19,8 @@ from statclosure.closures.slow_fast import regression, tuning
 from statclosure.closures.slow_fast.balance import BalanceManifold
 from statclosure.closures.slow_fast.oscillators import DrivenBalance, Oscillators
 from statclosure.closures.slow_fast.target import Target
-from statclosure.data.trajectories import as_run
-from statclosure.data.trajectory_data import TrajectoryData
+from statclosure.data.trajectories.long_runs import as_run
+from statclosure.data.trajectories.trajectory_data import TrajectoryData
 from statclosure.errors import InputError
 from statclosure.solvers.integration import integrate
 from statclosure.systems.quadratic import require_quadratic_data

@@ -16,7 +16,7 @@ from statclosure.closures.slow_fast.oscillators import Oscillators
 from statclosure.closures.slow_fast.regression import Network
 from statclosure.errors import DivergenceError
 from statclosure.progress import track
-from statclosure.team import Team
+from statclosure.workers import Workers
 
 # The distance from the truth of runs with this seed and this share of the truth's length.
 Measure = Callable[[Oscillators, int, float], float]
@@ -134,7 +134,7 @@ def search(
 
 
 def _measured(many: list[Oscillators], measure: Measure, seed: int, share: float) -> list[float]:
-    return Team().map(partial(_unless_it_diverges, measure, seed, share), many)
+    return Workers().map(partial(_unless_it_diverges, measure, seed, share), many)
 
 
 def _unless_it_diverges(measure: Measure, seed: int, share: float, each: Oscillators) -> float:

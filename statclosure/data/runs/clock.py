@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from statclosure.checks import as_times
-from statclosure.data.cadence import Cadence
 from statclosure.errors import InputError
+from statclosure.io.cadence import Cadence
 from statclosure.systems.schedule import Schedule
 
 Times = NDArray[np.float64]

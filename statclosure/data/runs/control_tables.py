@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from statclosure.data.netcdf import is_netcdf, read_netcdf
-from statclosure.data.series.headings import role_of
-from statclosure.data.series.netcdf import netcdf_series
-from statclosure.data.series.text import labelled_rows
-from statclosure.data.series.time import from_fields
 from statclosure.errors import InputError
 from statclosure.files import PathLike, existing_file, naming
+from statclosure.io.netcdf import is_netcdf, read_netcdf
+from statclosure.io.series.headings import role_of
+from statclosure.io.series.netcdf import netcdf_series
+from statclosure.io.series.text import labelled_rows
+from statclosure.io.series.time import from_fields
 
 UNNAMED = ""  # the one scenario of a table that names none
 TIME_ROLES = ("time", "date", "decimal year", "year", "count", "month", "day")

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from statclosure.checks import as_count, as_numbers, as_positive, require_memory
-from statclosure.data.perturbations import plain_signal, random_signal
+from statclosure.data.response.perturbations import plain_signal, random_signal
 from statclosure.errors import InputError
 
 _PLAIN_KINDS = ("step", "ramp", "oscillation", "pulse")

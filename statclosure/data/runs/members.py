@@ -17,11 +17,11 @@ from statclosure.data.runs.control_tables import (
     from_frame,
     read_controls,
 )
-from statclosure.data.series.headings import role_of
-from statclosure.data.series.netcdf import netcdf_series
-from statclosure.data.series.reading import read_series
 from statclosure.errors import InputError
 from statclosure.files import PathLike
+from statclosure.io.series.headings import role_of
+from statclosure.io.series.netcdf import netcdf_series
+from statclosure.io.series.reading import read_series
 
 Member: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame | PathLike
 Source: TypeAlias = Member | Sequence[Member]

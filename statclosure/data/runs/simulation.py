@@ -21,7 +21,7 @@ from statclosure.errors import DivergenceError, InputError, StatclosureError
 from statclosure.files import PathLike, cache_folder
 from statclosure.progress import Bar
 from statclosure.systems.fingerprint import fingerprint
-from statclosure.team import thread_pool
+from statclosure.workers import thread_pool
 
 _GENERATION = 1  # Raise this when the same settings come to give other runs.
 _SNAPSHOTS_IN_A_CHAIN, _MOST_START_VALUES, _MOST_HALVINGS = 48, 2**24, 3

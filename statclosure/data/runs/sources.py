@@ -17,9 +17,9 @@ from statclosure.data.runs.clock import SLACK, YEAR, Clock, Times
 from statclosure.data.runs.control_tables import respelled
 from statclosure.data.runs.ensembles import Members, Output, Scenario, Tally, members_to_keep
 from statclosure.data.runs.members import Member, opened
-from statclosure.data.series.netcdf import is_bookkeeping
 from statclosure.errors import InputError
 from statclosure.files import naming
+from statclosure.io.series.netcdf import is_bookkeeping
 
 _VALUES_AT_ONCE = 2**22
 

@@ -1,1 +1,1 @@
-"""Reading a time series from a file, whatever its format and layout."""
+"""Observed series and fields, for multilayer models."""

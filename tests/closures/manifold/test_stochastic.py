@@ -4,7 +4,7 @@ import torch
 
 import statclosure
 from statclosure import InputError, OnsetData, StochasticManifoldClosure, integrate
-from statclosure.closures.manifold.judging import settled_amplitude
+from statclosure.closures.manifold.evaluation import settled_amplitude
 from statclosure.systems import DoubleGyre, Lorenz63, QuadraticSystem
 from statclosure.systems.terms import spelled_out
 

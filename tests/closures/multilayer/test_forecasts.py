@@ -75,7 +75,7 @@ def test_crps_of_a_normal_ensemble():
 def test_a_field_comes_back_as_maps_from_a_checkpoint(fitted, field, tmp_path):
     fitted(field).save(tmp_path / "model.ckpt")
     model = statclosure.load(tmp_path / "model.ckpt")
-    assert model.reduction.components == ["sst_pc1", "sst_pc2"]
+    assert model.encoder.components == ["sst_pc1", "sst_pc2"]
     maps = model.forecast(field, lead=2, members=50)["sst"]
     assert (maps.dims, maps.attrs["units"]) == (("member", "lead", "lat", "lon"), "K")
     np.testing.assert_array_equal(maps[0, 0].isnull(), field[0].isnull())

@@ -6,8 +6,8 @@ import xarray as xr
 import statclosure
 from statclosure import GridDesign, HistoryClosure, InputError, ResponseData
 from statclosure.closures.response.history_rollout import true_fluxes
-from statclosure.data.response_module import as_tensors
-from statclosure.data.scenarios import scenarios_of
+from statclosure.data.response.response_module import as_tensors
+from statclosure.data.response.scenarios import scenarios_of
 from statclosure.systems import Lorenz96
 
 SMALL = {

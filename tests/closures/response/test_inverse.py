@@ -5,7 +5,7 @@ import xarray as xr
 import statclosure
 from statclosure import InputError
 from statclosure.analysis.scores import response_error
-from statclosure.data.scenarios import inputs_of
+from statclosure.data.response.scenarios import inputs_of
 
 TIME = np.linspace(0, 2, 41)
 FORCING = 8.3 + np.sin(3 * TIME)

@@ -6,7 +6,7 @@ import xarray as xr
 
 import statclosure
 from statclosure import InputError, RandomDesign, ResponseClosure, ResponseData, ResponseFiles
-from statclosure.data.netcdf import write_netcdf
+from statclosure.io.netcdf import write_netcdf
 from statclosure.solvers.time_scales import estimate_time_scales
 from statclosure.systems import Lorenz96, QuadraticSystem, Triad
 from statclosure.systems.descriptions import from_description

@@ -6,8 +6,8 @@ import xarray as xr
 import statclosure
 from statclosure import DivergenceError, ExtrapolationWarning, InputError
 from statclosure.closures.response.evaluation import compare
-from statclosure.data.designs import RandomDesign
-from statclosure.data.scenarios import inputs_of
+from statclosure.data.response.designs import RandomDesign
+from statclosure.data.response.scenarios import inputs_of
 
 TIME = np.linspace(0, 3, 61)
 

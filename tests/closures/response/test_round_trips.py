@@ -6,10 +6,10 @@ import xarray as xr
 
 import statclosure
 from statclosure import InputError, RandomDesign, ResponseData, ResponseFiles
-from statclosure.data.netcdf import write_netcdf
-from statclosure.data.results import write_result
-from statclosure.data.scenario_files import read_response, read_scenarios
-from statclosure.data.scenarios import as_scenarios
+from statclosure.data.response.scenario_files import read_response, read_scenarios
+from statclosure.data.response.scenarios import as_scenarios
+from statclosure.io.netcdf import write_netcdf
+from statclosure.io.results import write_result
 from statclosure.systems import Lorenz96, QuadraticSystem, Triad
 
 TIME, X = np.linspace(0, 1, 21), 2 * np.pi * np.arange(40) / 40

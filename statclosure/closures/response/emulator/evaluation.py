@@ -14,12 +14,12 @@ from torch import Tensor
 from statclosure.analysis.error_bars import coverage
 from statclosure.closures.response.emulator.answers import Answer
 from statclosure.closures.response.emulator.model import ResponseEmulator
-from statclosure.data.netcdf import read_netcdf
 from statclosure.data.runs.members import with_controls
 from statclosure.data.runs.response_runs import ResponseRuns
 from statclosure.data.runs.sources import Reader
 from statclosure.data.runs.summaries import LEVELS, summarised
 from statclosure.errors import InputError
+from statclosure.io.netcdf import read_netcdf
 
 REST = "no response"
 

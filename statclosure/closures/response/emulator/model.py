@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -10,8 +11,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from statclosure.checks import as_count, as_numbers, as_positive
-from statclosure.closures.closure import Closure, seeded
+from statclosure.checks import as_count, as_numbers, as_positive, refuse_options
+from statclosure.closures.closure import Closure, HeldOut, seeded
 from statclosure.closures.response.emulator.answers import Answer
 from statclosure.closures.response.emulator.descent import StackedDescent
 from statclosure.closures.response.emulator.fitting import Fit
@@ -19,6 +20,7 @@ from statclosure.closures.response.emulator.inverse import infer_controls
 from statclosure.closures.response.emulator.questions import Controls
 from statclosure.closures.response.emulator.setting import Setting
 from statclosure.closures.response.emulator.surrogate import FOLDS, Surrogate
+from statclosure.closures.response.emulator.tables import answer_table
 from statclosure.closures.response.trained import rising_and_falling
 from statclosure.data.runs.response_runs import ResponseRuns
 from statclosure.errors import InputError
@@ -181,6 +183,35 @@ class ResponseEmulator(Closure):
         """
         answer = partial(Answer, self.surrogate, self.setting)
         return infer_controls(answer, self.setting, response, controls, smoothing, iterations)
+
+    def prediction(
+        self,
+        input: str | None = None,
+        controls: Any = None,
+        forcing: Any = None,
+        damping: Any = None,
+        quantiles: Sequence[float] | None = None,
+        above: Mapping[str, float] | None = None,
+        duration: float | None = None,
+        interval: float | None = None,
+        members: int | None = None,
+        seed: int = 0,
+    ) -> xr.Dataset:
+        ask: Any = partial(self.predict, quantiles=quantiles or (), above=above)
+        if members is not None:
+            refuse_options("With members, the result is runs", quantiles=quantiles, above=above)
+            ask = partial(self.simulate, members=members, seed=seed)
+        if isinstance(steady := controls or {}, dict):
+            steady = {"forcing": forcing, "damping": damping} | steady
+        return answer_table(ask, self.setting, input, steady, duration, interval)
+
+    def read_reference(self, path: Path) -> Path:
+        return path  # Only the evaluation knows where its controls are.
+
+    def held_out(self, data: ResponseRuns, *_: Any, **__: Any) -> HeldOut:
+        if data.test:
+            return HeldOut(self, data.split("test"))
+        return HeldOut(self, data.split("training"), "that it was trained on")
 
     def on_fit_start(self) -> None:
         runs = _as_runs(self.trainer.datamodule)  # type: ignore[attr-defined]

@@ -1,0 +1,106 @@
+"""A manifold closure, with a multilayer model of what it leaves out."""
+
+from typing import Any, Self
+
+import numpy as np
+import torch
+import xarray as xr
+from jaxtyping import Float
+from torch import Tensor
+
+from statclosure.checks import as_times
+from statclosure.closures.free_running import FreeRunningClosure
+from statclosure.closures.manifold.model import ManifoldClosure
+from statclosure.closures.multilayer.ensembles import RUNAWAY
+from statclosure.closures.multilayer.model import MultilayerClosure
+from statclosure.closures.training import fit
+from statclosure.data.series.series_data import SeriesData
+from statclosure.data.trajectories.long_runs import runs_of
+from statclosure.solvers.divergence import divergence
+from statclosure.solvers.fixed_step import flow
+from statclosure.solvers.integration import as_generator, integrate
+from statclosure.solvers.stepping import between_steps
+
+Runs = Float[Tensor, "member time site"]
+
+
+class MemoryClosure(FreeRunningClosure):
+    """x' = Φ(x) + r, where Φ is the manifold closure's flow of its resolved modes over an interval.
+
+    The full state is the manifold's plus a departure e, along a few patterns. One multilayer model
+    of x, r and e gives the next r and e. Make one with `fitted`.
+    """
+
+    family = "manifold_memory"
+
+    patterns: Float[Tensor, "departure site"]
+
+    def __init__(self, manifold: dict[str, Any], memory: dict[str, Any], departures: int) -> None:
+        super().__init__(manifold["system"])
+        options = {"manifold": manifold, "memory": memory, "departures": departures}
+        self.save_hyperparameters(options, logger=False)
+        self.manifold, self.memory = ManifoldClosure(**manifold), MultilayerClosure(**memory)
+        self.register_buffer("patterns", self.starts.new_zeros(departures, self.system.size))
+
+    @classmethod
+    def fitted(
+        cls, manifold: ManifoldClosure, runs: xr.Dataset, *, quadratic: Any = True, **options: Any
+    ) -> Self:
+        """From a fitted manifold closure and true runs. `options` are a multilayer model's."""
+        runs = runs_of(runs, manifold.system.size, manifold.system.variables)
+        states, interval = torch.tensor(runs["state"].values), float(runs["time"].diff("time")[0])
+        resolved = manifold.reduced().reduce(states)
+        departures = (states - manifold.lift(resolved).cpu()).flatten(0, 1)
+        variances, directions = torch.linalg.eigh(departures.T @ departures)
+        patterns = directions.T[variances > 1e-6 * variances[-1]][-2 * resolved.shape[-1] :]
+        joint = _joint(manifold, patterns, states, interval).cpu().numpy()
+        names = [f"z{n}" for n in range(joint.shape[-1])]
+        coordinates = {"time": interval * np.arange(joint.shape[1]), "variable": names}
+        data = SeriesData(xr.DataArray(joint, coordinates, runs["state"].dims))
+        memory = MultilayerClosure.from_data(data, quadratic=quadratic, **options)
+        fit(memory, data, enable_progress_bar=False)
+        model = cls(dict(manifold.hparams), dict(memory.hparams), len(patterns))
+        model.manifold.load_state_dict(manifold.state_dict())
+        model.memory.load_state_dict(memory.state_dict())
+        model.starts.copy_(manifold.starts)
+        model.patterns.copy_(patterns)
+        return model.eval()
+
+    @property
+    def interval(self) -> float:
+        return self.memory.interval
+
+    def forward(self, start: Float[Tensor, "member site"], time: Any, *, seed: int = 0) -> Runs:
+        """Solve from full states. The full system takes the first intervals, to give a past."""
+        system, memory, time = self.manifold.reduced().without_noise(), self.memory, as_times(time)
+        generator, steps = as_generator(seed, self.device), (time - time[0]) / self.interval
+        clock = time[0] + self.interval * np.arange(max(np.ceil(steps[-1]) + 1, memory.levels + 3))
+        known, step = (
+            clock[: memory.levels + 2],
+            min(self.manifold.step, self.system.usual_scales.step),
+        )
+        first = integrate(self.system, start.to(self.starts), known, step, seed=generator)
+        path = list(_joint(self.manifold, self.patterns, first, self.interval).unbind(1))
+        mean, scale = (each.to(self.starts) for each in memory.scaling)
+        advance = flow(system, path[-1][:, : system.size], self.interval, **self.manifold.solver)
+        ensembles = memory.ensembles
+        for _ in range(len(known), len(clock)):
+            past = (torch.stack(path[-memory.levels - 1 :], dim=1) - mean) / scale
+            left_out = (mean + scale * ensembles.following(past, generator))[:, system.size :]
+            flowed = advance(path[-1][:, : system.size])
+            path.append(torch.cat([flowed + left_out[:, : system.size], left_out], dim=-1))
+        joint = torch.stack(path, dim=1)
+        if (failed := ~(((joint - mean) / scale).abs().amax(dim=-1) < RUNAWAY)).any():
+            raise divergence(failed, clock[1:], advice="The closure or its memory is unstable.")
+        states = self.manifold.lift(joint[..., : system.size])
+        states = states + joint[..., 2 * system.size :] @ self.patterns
+        return between_steps(torch.cat([first[:, :1], states], dim=1), steps)
+
+
+def _joint(manifold: ManifoldClosure, patterns: Tensor, states: Runs, interval: float) -> Tensor:
+    """x, r and e at all times but the first."""
+    system = manifold.reduced().without_noise()
+    resolved = system.reduce(states)
+    flowed = integrate(system, resolved[:, :-1], [0, interval], **manifold.solver)[..., -1, :]
+    departures = (states.to(resolved) - manifold.lift(resolved))[:, 1:] @ patterns.to(resolved).T
+    return torch.cat([resolved[:, 1:], resolved[:, 1:] - flowed, departures], dim=-1)

@@ -1,0 +1,1 @@
+"""Response statistics of a system with equations: scenarios, Monte Carlo and DataModules."""

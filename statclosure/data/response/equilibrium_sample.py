@@ -1,0 +1,136 @@
+"""States drawn from a system's equilibrium, from which Monte-Carlo runs start."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from statclosure.analysis.bases import empirical_orthogonal_functions, fourier_basis
+from statclosure.checks import as_positive, require_memory
+from statclosure.data.response.equilibrium import Equilibrium
+from statclosure.errors import InputError
+from statclosure.solvers.fixed_step import stream_moments
+from statclosure.solvers.integration import generator_for, integrate
+from statclosure.solvers.moments import EnsembleMoments, merge_moments
+from statclosure.solvers.time_scales import estimate_time_scales
+from statclosure.systems.system import System, require_system
+from statclosure.workers import ALONE, Workers
+
+_SNAPSHOTS, _SHARD = 101, 8192
+# The equilibrium's error is common to all scenarios, so its sample is larger than an ensemble.
+_SURPLUS, _AMPLE = 16, 2**17
+
+
+def solver_settings(system: System, step: float | None, spin_up: float | None) -> dict[str, Any]:
+    """The step and the spin-up: as given, or else from a pilot run."""
+    require_system(system).steady_controls()
+    given = {"step": step, "spin_up": spin_up}
+    usual = estimate_time_scales(system)._asdict() if None in given.values() else {}
+    return {name: usual[name] if x is None else as_positive(x, name) for name, x in given.items()}
+
+
+@dataclass(frozen=True)
+class EquilibriumSample:
+    system: System
+    equilibrium: Equilibrium
+    states: Float[Tensor, "member site"]
+    step: float
+    spin_up: float
+
+    @classmethod
+    def measure(
+        cls,
+        system: System,
+        members: int,
+        *,
+        step: float,
+        spin_up: float,
+        seed: int,
+        workers: Workers = ALONE,
+        device: Any = "cpu",
+    ) -> Self:
+        """A sample for ensembles of `members`, with statistics over a second spin-up time."""
+        count = max(members, min(_SURPLUS * members, _AMPLE))
+        states = _spun_up(system, count, step, spin_up, seed, workers, device)
+        if system.is_homogeneous():
+            basis = fourier_basis(system.size)
+        else:
+            basis = empirical_orthogonal_functions(torch.atleast_2d(states.double().T.cov()))
+        time = np.linspace(0.0, spin_up, _SNAPSHOTS)
+        shards = states.tensor_split(-(-count // _SHARD))
+
+        def observe(index: int) -> dict[str, Any]:
+            generator = generator_for(seed, 1, index, device=device)
+            start, directions = shards[index].to(device), basis.directions
+            return vars(
+                stream_moments(system, start, time, directions, step=step, generator=generator)
+            )
+
+        key = ("moments", system.describe(), states, step, spin_up, seed)
+        found = workers.map(observe, range(len(shards)), key=key)
+        moments = merge_moments([EnsembleMoments(**each) for each in found])
+        mean = basis.directions @ moments.mean.mean(dim=0)
+        variance = moments.variance.mean(dim=0)
+        if variance.sum() <= 1e-10 * (1 + mean.square().sum()):
+            raise InputError(
+                f"{system.name} comes to rest, so it has no statistics to close. "
+                "Give it noise, or a forcing under which it is chaotic."
+            )
+        if basis.is_fourier:
+            mean = mean.mean().repeat(system.size)
+        energy = float(mean.square().sum() + variance.sum()) / 2
+        equilibrium = Equilibrium(basis, mean, basis.by_mode(variance), energy, basis.modes)
+        return cls(system, equilibrium, states, step, spin_up)
+
+    @classmethod
+    def draw(
+        cls,
+        system: System,
+        equilibrium: Equilibrium,
+        members: int,
+        *,
+        step: float,
+        spin_up: float,
+        seed: int,
+    ) -> Self:
+        """A sample of an equilibrium that is already known."""
+        states = _spun_up(system, members, step, spin_up, seed, ALONE, "cpu")
+        return cls(system, equilibrium, states, step, spin_up)
+
+    def perturbed(
+        self,
+        members: int,
+        mean_scale: float,
+        variance_scale: float,
+        generator: torch.Generator,
+        part: slice = slice(None),
+    ) -> Float[Tensor, "member site"]:
+        """Randomly chosen states, scaled as in Qi and Harlim's eq. 4.1."""
+        chosen = self.states[torch.randperm(len(self.states), generator=generator)[:members][part]]
+        mean = self.equilibrium.mean.to(chosen)
+        return mean_scale * mean + variance_scale**0.5 * (chosen - mean)
+
+
+def _spun_up(
+    system: System,
+    members: int,
+    step: float,
+    spin_up: float,
+    seed: int,
+    workers: Workers,
+    device: Any,
+) -> Tensor:
+    require_memory(32 * members * system.size, f"An ensemble of {members:,} members")
+
+    def run(first: int) -> Tensor:
+        count, noise = min(_SHARD, members - first), generator_for(seed, 2, first, device=device)
+        start = system.random_states(count, generator_for(seed, 0, first), torch.float32)
+        return integrate(system, start, [0.0, spin_up], step, seed=noise, device=device)[
+            :, -1
+        ].clone()
+
+    key = ("states", system.describe(), members, step, spin_up, seed)
+    return torch.cat(workers.map(run, range(0, members, _SHARD), key=key))

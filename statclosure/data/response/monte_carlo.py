@@ -1,0 +1,191 @@
+"""Response statistics of a full system, by Monte Carlo."""
+
+import json
+from collections.abc import Mapping
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+import torch
+import xarray as xr
+from numpy.typing import NDArray
+from torch import Tensor
+
+from statclosure.checks import as_count, as_times, require_memory
+from statclosure.data.response.equilibrium import Equilibrium
+from statclosure.data.response.equilibrium_sample import EquilibriumSample, solver_settings
+from statclosure.data.response.scenarios import DIMS, Scenarios, as_scenarios
+from statclosure.data.response.statistics import LAYOUT, label
+from statclosure.devices import as_device
+from statclosure.errors import DivergenceError, InputError
+from statclosure.files import PathLike
+from statclosure.solvers.fixed_step import stream_moments
+from statclosure.solvers.integration import generator_for, integrate
+from statclosure.solvers.moments import EnsembleMoments, merge_moments
+from statclosure.systems.system import System, require_system
+from statclosure.workers import ALONE, Workers
+
+# An ensemble runs in groups, whose scatter gives the sampling error of every statistic.
+_FEWEST_GROUPS, _LARGEST_GROUP = 16, 2048
+# A shard is some groups of one scenario: the work that a thread or a process takes at once.
+_FEWEST_SHARDS, _LARGEST_SHARD = 8, 16384
+FEWEST_MEMBERS = 2 * _FEWEST_GROUPS
+_RESULT_NAMES = {*LAYOUT, *DIMS, "mode"} - {"forcing", "damping"}
+
+
+@torch.no_grad()
+def monte_carlo(
+    system: System,
+    time: Any,
+    forcing: Any = None,
+    damping: Any = None,
+    mean_scale: Any = 1.0,
+    variance_scale: Any = 1.0,
+    *,
+    controls: Mapping[str, Any] | None = None,
+    members: int = 4096,
+    step: float | None = None,
+    spin_up: float | None = None,
+    seed: int = 0,
+    device: Any = None,
+    shards: PathLike | None = None,
+    progress: bool = False,
+) -> xr.Dataset:
+    """The true response to scenarios, given as to `predict`, with its sampling error.
+
+    Under `torch.distributed` every process must call it. They share the work and the result.
+
+    Args:
+        system: any `System`, whose own controls are steady and define its equilibrium.
+        time: increasing output times.
+        forcing, damping: the controls of these names, which every quadratic system has.
+        mean_scale, variance_scale: the initial mean and variance over those of the equilibrium.
+        controls: values by name: a number, an array, a `Schedule`, or a DataArray over any of
+            ("scenario", "time", "site"). One that is left out keeps its equilibrium value.
+        members: the size of each scenario's ensemble.
+        step: of the Runge-Kutta method.
+        spin_up: the time in which a random start is forgotten. A pilot run sets both by default.
+        seed: the source of the starts and of the noise.
+        device: where to simulate.
+        shards: a folder that keeps finished work until the end, so that a second call resumes.
+        progress: whether to show a progress bar.
+
+    Returns:
+        `mean`, `variance` and `energy` over ([scenario,] time, ...), each with its `_error`; the
+        statistics of the equilibrium; and each control.
+    """
+    if taken := _RESULT_NAMES.intersection(require_system(system).control_schedules):
+        raise InputError(f"The result has its own '{min(taken)}'. Give that control another name.")
+    time, members = as_times(time), as_count(members, "members", minimum=FEWEST_MEMBERS)
+    device = as_device(device)
+    scenarios = as_scenarios(system, time, forcing, damping, mean_scale, variance_scale, controls)
+    settings = solver_settings(system, step, spin_up)
+    with Workers(shards) as workers:
+        shared: dict[str, Any] = {"seed": seed, "workers": workers, "device": device}
+        sample = EquilibriumSample.measure(system, members, **settings, **shared)
+        statistics = run_scenarios(sample, scenarios, time, members, progress=progress, **shared)
+    return statistics.isel(scenario=0, drop=True) if scenarios.labels is None else statistics
+
+
+def run_scenarios(
+    sample: EquilibriumSample,
+    scenarios: Scenarios,
+    time: NDArray[np.float64],
+    members: Any,
+    *,
+    kept: int = 0,
+    seed: int = 0,
+    workers: Workers = ALONE,
+    device: Any = "cpu",
+    progress: bool = False,
+) -> xr.Dataset:
+    """The statistics of ensembles of `members`, which may differ by scenario.
+
+    The fluctuations of `kept` members are stored too.
+    """
+    system, equilibrium, step = sample.system, sample.equilibrium, sample.step
+    counts = np.broadcast_to(members, len(scenarios)).tolist()
+    shards = [(n, x) for n, count in enumerate(counts) for x in _shards(count, len(counts))]
+    per_time = 64 * (len(shards) + _FEWEST_GROUPS) + 8 * kept * len(scenarios)
+    request = f"{len(scenarios):,} scenario(s) at {len(time):,} times"
+    require_memory(system.size * len(time) * per_time, request)
+    schedules = scenarios.controls.values()
+    uniform = equilibrium.basis.is_fourier and all(x.values.shape[-1] == 1 for x in schedules)
+    clock, directions = np.union1d([scenarios.start], time), equilibrium.basis.directions
+
+    def prepared(index: int, part: slice) -> tuple[System, Tensor]:
+        scales = float(scenarios.mean_scale[index]), float(scenarios.variance_scale[index])
+        starts = sample.perturbed(counts[index], *scales, generator_for(seed, 3, index), part)
+        return system.driven(**scenarios.controls_of(index)), starts.to(device)
+
+    def run(shard: tuple[int, list[int]]) -> dict[str, Any]:
+        """The shard's moments, and sums from which the scatter of its groups follows."""
+        index, edges = shard
+        driven, starts = prepared(index, slice(edges[0], edges[-1]))
+        generator = generator_for(seed, 4, index, edges[0], device=device)
+        try:
+            groups = [
+                stream_moments(driven, start, clock, directions, step=step, generator=generator)
+                for start in starts.split(np.diff(edges).tolist())
+            ]
+        except DivergenceError as error:
+            raise DivergenceError(f"In a group of scenario {index}, {error}") from error
+        parts = [_statistics(group, equilibrium, uniform) for group in groups]
+        stacked = {name: torch.stack([x[name] for x in parts]) for name in parts[0]}
+        scatter = {
+            name: (len(x), x.mean(0), x.var(0, correction=min(1, len(x) - 1)))
+            for name, x in stacked.items()
+        }
+        return {"moments": vars(merge_moments(groups)), "scatter": scatter}
+
+    def summary(index: int, parts: list[dict[str, Any]]) -> dict[str, Tensor]:
+        merged = merge_moments([EnsembleMoments(**each["moments"]) for each in parts])
+        whole = _statistics(merged, equilibrium, uniform)
+        for name in list(whole):
+            scatter = merge_moments([EnsembleMoments(*each["scatter"][name]) for each in parts])
+            whole[f"{name}_error"] = (scatter.variance / scatter.members).sqrt()
+        result = {name: values[-len(time) :] for name, values in whole.items()}
+        if kept:
+            noise = generator_for(seed, 5, index, device=device)
+            states = integrate(*prepared(index, slice(kept)), clock, step, seed=noise).cpu()
+            mean = result["mean"].float().reshape(len(time), -1)
+            result["fluctuation"] = states[:, -len(time) :] - mean
+        return result
+
+    inputs: list[Any] = [x for each in schedules for x in (each.time, each.values)]
+    inputs += [scenarios.mean_scale, scenarios.variance_scale, sample.states, clock]
+    key = (system.describe(), *inputs, counts, step, seed)
+    found = workers.map(run, shards, key=key, title="Monte Carlo" if progress else None)
+    grouped = groupby(zip(shards, found, strict=True), lambda pair: pair[0][0])
+    results = [summary(index, [each for _, each in pairs]) for index, pairs in grouped]
+    variables: dict[str, Any] = {"members": ("scenario", counts)}
+    for name in results[0]:
+        values = torch.stack([result[name] for result in results]).numpy()
+        variables[name] = (LAYOUT[name][1][: values.ndim], values)
+    statistics = scenarios.describe(time).assign(variables)
+    statistics = statistics.assign_coords(mode=equilibrium.basis.modes)
+    statistics = statistics.merge(equilibrium.to_dataset(), join="inner")
+    settings = {"step": step, "spin_up": sample.spin_up, "seed": seed}
+    return label(statistics, system).assign_attrs(settings, system=json.dumps(system.describe()))
+
+
+def _shards(members: int, scenarios: int) -> list[list[int]]:
+    """For each, the members at which its groups begin and end."""
+    groups = max(_FEWEST_GROUPS, -(-members // _LARGEST_GROUP))
+    count = max(-(-members // _LARGEST_SHARD), _FEWEST_SHARDS // scenarios)
+    return [
+        (np.r_[each, each[-1] + 1] * members // groups).tolist()
+        for each in np.array_split(np.arange(groups), count)
+    ]
+
+
+def _statistics(
+    moments: EnsembleMoments, equilibrium: Equilibrium, uniform: bool
+) -> dict[str, Tensor]:
+    mean = moments.mean @ equilibrium.basis.directions.T
+    spread = moments.variance.sum(dim=-1) * (1 - 1 / moments.members)
+    return {
+        "mean": mean.mean(dim=-1) if uniform else mean,
+        "variance": equilibrium.basis.by_mode(moments.variance),
+        "energy": (mean.square().sum(dim=-1) + spread) / 2,
+    }

@@ -1,0 +1,146 @@
+"""Series cut into records: stretches with every value, across whose ends no samples pair."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from statclosure.checks import require_choice
+from statclosure.data.series.encoder import AnomalyEncoder
+from statclosure.errors import InputError
+from statclosure.files import naming
+from statclosure.io.cadence import Cadence
+from statclosure.io.series.reading import read_series
+
+
+def as_series(source: Any, variables: Sequence[str] | None = None) -> list[xr.Dataset]:
+    """A Dataset, DataArray, DataFrame or (time, variable) array, as one series for each member."""
+    series = _as_dataset(source)
+    if "state" in series and "variable" in series["state"].dims:
+        series = series["state"].to_dataset("variable")
+    series = series.rename({name: str(name) for name in series.data_vars})
+    timed = [
+        str(k) for k, x in series.data_vars.items() if "time" in x.dims and x.dtype.kind in "fiu"
+    ]
+    if not timed:
+        raise InputError("A series needs numbers along a dimension named 'time'.")
+    for name in variables or ():
+        require_choice(name, timed, "variable")
+    series = series[list(variables or timed)].transpose("time", ...)
+    if "time" not in series.coords:
+        series = series.assign_coords(time=np.arange(series.sizes["time"]))
+    if "member" in series.dims:
+        return [series.isel(member=x, drop=True) for x in range(series.sizes["member"])]
+    return [series]
+
+
+def whole_records(series: xr.Dataset, cadence: Cadence, gaps: str) -> list[xr.Dataset]:
+    """Times at the two ends that lack a value are left out. So are cells that never have one."""
+    require_choice(gaps, ("refuse", "split"), "gaps")
+    time, is_whole = series["time"].values, np.ones(series.sizes["time"], dtype=bool)
+    for values in series.data_vars.values():
+        is_whole &= ~_missing(values).any(axis=1)
+    if not (kept := np.flatnonzero(is_whole)).size:
+        raise InputError(f"No time has every value: {first_missing(series, cadence)}.")
+    breaks = np.flatnonzero(np.diff(cadence.positions(time)[kept]) > 1)
+    if breaks.size and gaps == "refuse":
+        before, after = kept[breaks[0]], kept[breaks[0] + 1]
+        cause = (
+            first_missing(series, cadence, before)
+            if after > before + 1
+            else f"time jumps from {cadence.text(time[before])} to {cadence.text(time[after])}"
+        )
+        raise InputError(f"{cause}. Fill the gap, or pass data.gaps=split.")
+    return [series.isel(time=slice(x[0], x[-1] + 1)) for x in np.split(kept, breaks + 1)]
+
+
+def first_missing(series: xr.Dataset, cadence: Cadence, start: int = 0) -> str:
+    """Which value is the first to be missing from the index `start` on."""
+    found = {name: np.argwhere(_missing(x)[start:])[:1] for name, x in series.data_vars.items()}
+    name = min((name for name in found if len(found[name])), key=lambda name: found[name][0, 0])
+    (row, cell), values = found[name][0], series[name]
+    indices = zip(values.dims[1:], np.unravel_index(cell, values.shape[1:] or 1), strict=False)
+    place = "".join(f", {dim}={values[dim].values[index]}" for dim, index in indices)
+    return f"{name} is missing at {cadence.text(series['time'].values[start + row])}{place}"
+
+
+def _missing(values: xr.DataArray) -> np.ndarray:
+    missing = ~np.isfinite(values.values).reshape(len(values), -1)
+    is_land = missing.all(axis=0)
+    return missing if is_land.all() else missing & ~is_land
+
+
+def _as_dataset(source: Any) -> xr.Dataset:
+    if isinstance(source, xr.Dataset):
+        return source
+    if isinstance(source, xr.DataArray):
+        return source.to_dataset(
+            name=source.name or ("state" if "variable" in source.dims else "x")
+        )
+    if isinstance(source, pd.DataFrame | pd.Series):
+        table = pd.DataFrame(source)
+        table = table.set_index("time") if "time" in table else table.rename_axis("time")
+        if isinstance(table.index, pd.PeriodIndex):
+            table = table.to_timestamp()
+        return xr.Dataset(
+            {name: ("time", table[name].to_numpy()) for name in table}, {"time": table.index}
+        )
+    try:
+        values = np.asarray(source, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"A series cannot be made from this {type(source).__name__}.") from error
+    values = values[:, None] if values.ndim == 1 else values
+    if values.ndim != 2 or values.shape[0] < values.shape[1]:
+        advice = " Transpose it." if values.ndim == 2 else ""
+        raise InputError(
+            f"An array must be (time, variable), but has shape {values.shape}.{advice}"
+        )
+    return xr.Dataset({f"x{n}": ("time", column) for n, column in enumerate(values.T, start=1)})
+
+
+def in_terms_of(source: Any, encoder: AnomalyEncoder) -> list[xr.Dataset]:
+    """The series in a file or an object, with the variables, grids and spacing of `encoder`."""
+    if isinstance(source, str | os.PathLike):
+        series = read_series(source, gaps="split")
+        with naming(source):
+            return in_terms_of(series, encoder)
+    names, aligned = [each.name for each in encoder.variables], []
+    for series in as_series(source):
+        found = [str(name) for name in series]
+        if len(found) == len(names) == 1 and found != names:  # often named after its file
+            warnings.warn(f"{found[0]} is taken for the model's {names[0]}.", stacklevel=4)
+            series = series.rename({found[0]: names[0]})
+        elif missing := [name for name in names if name not in found]:
+            raise InputError(f"the series lacks {', '.join(missing)}. It has {', '.join(found)}.")
+        time = series["time"]
+        if time.size > 1 and not (own := Cadence.of(time)).matches(encoder.cadence):
+            raise InputError(
+                f"the series has a step of {own}, but the model one of {encoder.cadence}."
+            )
+        aligned.append(
+            xr.Dataset({x.name: x.grid.aligned(series[x.name]) for x in encoder.variables})
+        )
+    return aligned
+
+
+def latest(source: Any, encoder: AnomalyEncoder, count: int) -> xr.Dataset:
+    """The last `count` times, from which a forecast starts."""
+    series, *others = in_terms_of(source, encoder)
+    if others:
+        raise InputError(
+            f"A forecast starts from one series, but this has {len(others) + 1} members."
+        )
+    cadence, time = encoder.cadence, series["time"].values
+    record = whole_records(series, cadence, "split")[-1]
+    if record["time"].values[-1] == time[-1] and record.sizes["time"] >= count:
+        return record.isel(time=slice(-count, None))
+    start = max(0, len(time) - count)
+    has_hole = any(_missing(each)[start:].any() for each in series.data_vars.values())
+    cause = first_missing(series, cadence, start) if has_hole else f"it has {record.sizes['time']}"
+    raise InputError(
+        f"A forecast needs the last {count} successive times of the series, but {cause}."
+    )

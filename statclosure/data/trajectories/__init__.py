@@ -1,0 +1,1 @@
+"""Whole runs of a system, for the closures that run freely."""

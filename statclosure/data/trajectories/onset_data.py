@@ -1,0 +1,106 @@
+"""Runs of a full system past the onset of an instability, under multiplicative noise."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+import xarray as xr
+from lightning import LightningDataModule
+from torch import Tensor
+from torch.utils.data import DataLoader
+
+from statclosure.analysis.eigenmodes import Eigenmodes, modes_at
+from statclosure.analysis.steady import settled_state, steady_state
+from statclosure.checks import as_count, as_positive, require_choice, require_memory
+from statclosure.data.trajectories.long_runs import FEWEST_OUTPUTS, as_run
+from statclosure.errors import InputError
+from statclosure.solvers.integration import as_generator, integrate
+from statclosure.systems.multiplicative import CALCULI, MultiplicativeNoise
+from statclosure.systems.quadratic import QuadraticSystem, require_quadratic
+
+_SPLITS = ("training", "test")
+
+
+class OnsetData(LightningDataModule):
+    """A steady state, and runs with the noise δ (u - steady state) dW. Each holds its path of W.
+
+    Args:
+        noise, calculus: δ, and "stratonovich" or "ito".
+        guess: where Newton's method looks for the steady state; by default from rest.
+        duration, members: those of the runs; by default 300 intervals.
+        interval, step, spin_up: by default the system's own.
+    """
+
+    def __init__(
+        self,
+        system: QuadraticSystem,
+        *,
+        noise: float = 0.1,
+        calculus: str = "stratonovich",
+        guess: Any = None,
+        duration: float | None = None,
+        members: int = 16,
+        interval: float | None = None,
+        step: float | None = None,
+        spin_up: float | None = None,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        require_choice(calculus, CALCULI, "calculus")
+        self.system, self.calculus, self.guess = system, calculus, guess
+        self.noise, usual = noise and as_positive(noise, "noise"), system.usual_scales
+        given = {"interval": interval, "step": step, "spin_up": spin_up}
+        self.interval, self.step, self.spin_up = (
+            as_positive(getattr(usual, name) if x is None else x, name) for name, x in given.items()
+        )
+        self.duration = as_positive(
+            300 * self.interval if duration is None else duration, "duration"
+        )
+        self.members, self.seed = as_count(members, "members"), as_count(seed, "seed", minimum=0)
+        if self.duration < FEWEST_OUTPUTS * self.interval:
+            raise InputError(f"duration must be {FEWEST_OUTPUTS * self.interval:g} or more.")
+        outputs = self.members * self.duration / self.interval
+        require_memory(48 * system.size * outputs, "This many runs of this length")
+
+    @cached_property
+    def centre(self) -> Tensor:
+        return steady_state(require_quadratic(self.system, "OnsetData"), self.guess)
+
+    def modes(self, count: int) -> Eigenmodes:
+        return modes_at(self.system, self.centre, min(count, self.system.size))
+
+    @cached_property
+    def start(self) -> Tensor:
+        """Where the leading mode leads: another steady state or, for a wave, a little way out."""
+        leading = self.modes(1)
+        rate, mode = leading.values[0], leading.right[:, 0]
+        nudge = 1e-3 * (1 + self.centre.norm()) * mode.real / mode.real.norm()
+        if rate.imag or rate.real <= 0:
+            return self.centre + nudge
+        return settled_state(self.system, self.centre + nudge, float(rate.real))
+
+    def split(self, name: str) -> xr.Dataset:
+        """The "training" or the "test" runs."""
+        system, starts = self.system, self.start.expand(self.members, -1)
+        if self.noise:
+            system = MultiplicativeNoise(system, self.noise, self.centre, calculus=self.calculus)
+            starts = torch.nn.functional.pad(starts, (0, 1))
+        else:  # Each member then relaxes from another amplitude.
+            starts = self.centre.lerp(
+                starts, torch.linspace(0.2, 1, self.members).double()[:, None]
+            )
+        time = self.interval * np.arange(round(self.duration / self.interval))
+        generator = as_generator(2 * self.seed + _SPLITS.index(name))
+        states = integrate(system, starts, np.r_[-self.spin_up, time], self.step, seed=generator)[
+            :, 1:
+        ]
+        run = as_run(states[..., : self.system.size], time, self.system)
+        if self.noise:
+            run["wiener"] = ("member", "time"), states[..., -1].numpy(), {"long_name": "W"}
+        return run.assign_attrs(noise=self.noise, calculus=self.calculus)
+
+    def train_dataloader(self) -> DataLoader:
+        """One batch: the states from which a closure's own runs will start."""
+        starts = self.centre.lerp(self.start, torch.linspace(0.8, 1, 64).double()[:, None])
+        return DataLoader([starts], batch_size=None, generator=torch.Generator())  # type: ignore[arg-type]

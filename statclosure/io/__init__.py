@@ -1,0 +1,1 @@
+"""Bytes to Datasets and back: text, netCDF and other formats, and results."""

@@ -1,0 +1,1 @@
+"""Reading a time series from a file, whatever its format and layout."""

@@ -1,0 +1,46 @@
+"""Telling the codes for "missing" from values that a series really takes."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from statclosure.io.table.numbers import MISSING_CODES
+
+_SMALL_CODES = np.array([-9.9, -9.99, -9.999], dtype=np.float32)
+_HUGE, _BEYOND_ANY_UNIT = 1e19, 1e30
+
+
+def without_codes(values: np.ndarray, declared: Sequence[float] = ()) -> np.ndarray:
+    """A float64 copy, with NaN for the `declared` codes and for usual ones that stand apart."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        values = np.array(values, dtype=np.float64)
+        single = values.astype(np.float32)  # a code may have been stored as float32
+        values[np.isin(single, np.array(declared, dtype=np.float32))] = np.nan
+    values[abs(values) >= _BEYOND_ANY_UNIT] = np.nan
+    huge = abs(values) >= _HUGE
+    if len(np.unique(values[huge])) <= 2:  # heat content in joules is as large, but it varies
+        values[huge] = np.nan
+    known = ~np.isnan(values)
+    suspect = known & np.isin(single, [*MISSING_CODES, *_SMALL_CODES, np.float32(1e20)])
+    if suspect.any():
+        ordinary = values[known & ~suspect]
+        for code, count in zip(*np.unique(single[suspect], return_counts=True), strict=True):
+            if _stands_apart(float(code), count, ordinary):
+                values[single == code] = np.nan
+    return values
+
+
+def _stands_apart(code: float, count: int, ordinary: np.ndarray) -> bool:
+    is_small = abs(code) < 10
+    if not ordinary.size or (is_small and ordinary.size < 20):
+        return not is_small
+    low, high = ordinary.min(), ordinary.max()
+    near = ordinary[abs(ordinary - code) <= abs(code) / 10]
+    if not near.size and max(low - code, code - high) > (high - low) / 2:
+        return True
+    # A positive value may recur because an instrument saturates there.
+    if is_small or 0 < code < _HUGE:
+        return False
+    usual_count = np.unique(near, return_counts=True)[1].max(initial=1)
+    is_outside = code < low and not near.size and (low >= 0 or code < -99.95)
+    return bool(is_outside or code > 0 or count > 3 * usual_count)

@@ -1,0 +1,119 @@
+"""The series in a netCDF file: its time axis, and the numbers that lie along it."""
+
+import re
+
+import numpy as np
+import xarray as xr
+
+from statclosure.errors import InputError
+from statclosure.io.series.dates import from_spellings
+from statclosure.io.series.missing import without_codes
+from statclosure.io.series.time import from_fields, from_numbers, from_units, has_origin
+
+_TIME_NAME = re.compile(r"t|\w*time\w*|dates?|years?|months?|days?", re.IGNORECASE)
+_BOOKKEEPING = re.compile(
+    r"(\w+_)?(bnds|bounds?)(_\w+)?|time|year|month|day|date|datesec|average_(T1|T2|DT)"
+)
+_STORAGE = ("valid_range", "valid_min", "valid_max", "actual_range", "bounds", "cell_measures")
+
+
+def netcdf_series(dataset: xr.Dataset) -> xr.Dataset:
+    clock = _clock(dataset)
+    dim = clock.dims[0]
+    bounds = {
+        str(each.attrs.get(key))
+        for each in dataset.variables.values()
+        for key in ("bounds", "climatology")
+    }
+    names = [
+        name
+        for name, each in dataset.data_vars.items()
+        if dim in each.dims
+        and each.dtype.kind in "fiu"
+        and name not in {clock.name, *bounds}
+        and not is_bookkeeping(str(name))
+        and not has_origin(str(each.attrs.get("units")))
+    ]
+    if not names:
+        raise InputError(f"no variable holds numbers along {dim!r}. {_contents(dataset)}")
+    series = dataset[names].drop_encoding()
+    series = series.squeeze([d for d, size in series.sizes.items() if size == 1 and d != dim])
+    series = series.drop_vars([k for k, x in series.coords.items() if dim in x.dims or not x.dims])
+    if dim != "time" and "time" in series.dims:
+        raise InputError(f"both {dim!r} and 'time' may be the time. Keep one of them.")
+    series = series.rename({dim: "time"} if dim != "time" else {})
+    if "state" in series and "variable" in series["state"].coords:
+        series = _by_variable(series)
+    for each in series.variables.values():
+        each.attrs = {key: value for key, value in each.attrs.items() if key not in _STORAGE}
+    series = series.assign({k: x.copy(data=without_codes(x.values)) for k, x in series.items()})
+    time = _times(clock, dataset)
+    return series.assign_coords(time=("time", time, clock.attrs if time.dtype.kind == "f" else {}))
+
+
+def is_bookkeeping(name: str) -> bool:
+    return bool(_BOOKKEEPING.fullmatch(name))
+
+
+def _clock(dataset: xr.Dataset) -> xr.DataArray:
+    """The vector that has the best claim to be the time."""
+
+    def claim(each: xr.DataArray) -> tuple[bool, ...]:
+        name, attrs = str(each.name), {key: str(value) for key, value in each.attrs.items()}
+        is_axis = name in dataset.dims
+        signs = (
+            has_origin(attrs.get("units", "")),
+            attrs.get("axis") == "T" or attrs.get("standard_name") == "time",
+            name.lower() == "time",
+            bool(_TIME_NAME.fullmatch(name)) and (is_axis or name in ("t", "date", "year")),
+        )
+        return any(signs), each.size > 1, signs[0], is_axis and name in dataset.coords, *signs[1:]
+
+    vectors = [dataset[name] for name in {**dataset.variables, **dataset.sizes}]
+    vectors = [each for each in vectors if each.ndim == 1]
+    # A dimension with no coordinate only counts the rows, which is the last resort.
+    best = max(vectors, key=lambda x: (*claim(x)[:2], x.name in dataset, claim(x)), default=None)
+    if best is not None and claim(best)[0]:
+        return best
+    if len(dataset.dims) == 1 and not dataset.coords:
+        return dataset[next(iter(dataset.dims))]
+    raise InputError(f"no dimension is the time. {_contents(dataset)} Name one of them 'time'.")
+
+
+def _times(clock: xr.DataArray, dataset: xr.Dataset) -> np.ndarray:
+    if clock.dtype.kind not in "fiu":
+        return from_spellings(clock.values.astype(str), None)
+    values, units = clock.values.astype(np.float64), str(clock.attrs.get("units", ""))
+    edges = dataset.get(str(clock.attrs.get("bounds")))
+    if (
+        edges is not None
+        and edges.shape == (len(values), 2)
+        and (edges.values[:, 1] == values).all()
+    ):
+        values = edges.values[:, 0].astype(np.float64)  # CESM dates January's mean 1 February.
+    if has_origin(units):
+        calendar = clock.attrs.get("calendar", clock.attrs.get("calendar_type", ""))
+        return from_units(values, units, str(calendar))
+    if units.startswith("day as %Y%m%d"):  # the absolute time axis of CDO
+        fields = [values // 10**4, values // 100 % 100, values // 1 % 100]
+        return from_fields([*fields, 0, 0, np.rint(86400 * (values % 1))])
+    parts = [k for k in ("year", "month", "day") if k in dataset and dataset[k].dims == clock.dims]
+    if parts[:2] == ["year", "month"]:
+        return from_fields([dataset[name].values for name in parts])
+    return from_numbers(values, "year" if "year" in units.lower() else str(clock.name).lower())
+
+
+def _by_variable(series: xr.Dataset) -> xr.Dataset:
+    """A simulated state, as one variable for each of its names."""
+    state = series["state"]
+    units = {key: value for key, value in state.attrs.items() if key == "units"}
+    parts = {
+        str(name): state.isel(variable=index, drop=True).drop_attrs(deep=False).assign_attrs(units)
+        for index, name in enumerate(state["variable"].values)
+    }
+    return xr.Dataset(parts, attrs=series.attrs)
+
+
+def _contents(dataset: xr.Dataset) -> str:
+    found = [f"{name}({', '.join(map(str, x.dims))})" for name, x in dataset.data_vars.items()]
+    return f"The file holds {', '.join(found[:20]) or 'nothing'}."

@@ -1,0 +1,154 @@
+"""The series in a text file."""
+
+import re
+import warnings
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from statclosure.checks import require_choice
+from statclosure.errors import InputError
+from statclosure.io.series.body import Body, is_code_line, read_body, uneven_row
+from statclosure.io.series.cells import is_number, read_numbers, sample
+from statclosure.io.series.columns import Columns, find_time
+from statclosure.io.series.headings import declared_codes, find_headings, name_and_unit, role_of
+from statclosure.io.series.layout import find_layout, rows_of
+from statclosure.io.series.missing import without_codes
+from statclosure.io.series.months import by_month, month_columns
+from statclosure.io.table.cells import show
+from statclosure.io.table.text import read_lines
+
+MOST_BYTES = 1_000_000_000
+
+
+def text_series(path: Path, wanted: list[str]) -> tuple[xr.Dataset, np.ndarray]:
+    """The series, and the line of each time. Only the `wanted` columns need be numbers."""
+    series, at = labelled_rows(path, wanted, "member")
+    return _by_member(series, at) if "member" in series.coords else (series, at)
+
+
+def labelled_rows(path: Path, wanted: list[str], label: str) -> tuple[xr.Dataset, np.ndarray]:
+    """The rows as they stand, and their lines. A column headed `label` becomes a coordinate."""
+    lines = read_lines(path, MOST_BYTES)
+    layout, above, start = find_layout(lines)
+    first = next(rows_of(lines[start - 1 : start], layout.separator))[1]
+    headings = find_headings(above, first + ("",) * layout.width, lines, layout)
+    repeats = {cells for _, cells in above}
+    body = read_body(lines, layout, start, len(headings), repeats)
+    notes = "\n".join([*lines[: start - 1], *lines[body.lines[-1] :]])
+    del lines
+    codes = declared_codes(notes)
+    if body.footer and is_code_line(body.footer[0][1], layout):
+        column = {"the code": np.array(body.footer[0][1][:1])}
+        codes += [*read_numbers(column, body.lines[-1:], layout.separator)["the code"]]
+    table = Columns(headings, body.cells, body.lines, layout.separator)
+    if months := month_columns(table):
+        series, at = by_month(table, months, body, above, path.stem, codes)
+    else:
+        _refuse_stray_rows(body, table, repeats)
+        series, at = _by_column(table, path.stem, wanted, codes, label), body.lines
+    units = re.search(r"(?im)^\W*units?\s*[:=]\s*([^,;\t\"\n]+)", notes)
+    if units and len(series) == 1:
+        next(iter(series.values())).attrs.setdefault("units", units[1].strip())
+    return series, at
+
+
+def _refuse_stray_rows(body: Body, table: Columns, repeats: set[tuple[str, ...]]) -> None:
+    """A title or the headings may come again on each page. Other text may be damaged data."""
+    if stray := [*body.short, *(row for row in body.asides if row[1] not in repeats)]:
+        raise uneven_row(min(stray), len(table.headings), table.separator)
+
+
+def _by_column(
+    table: Columns, stem: str, wanted: list[str], codes: list[float], label: str
+) -> xr.Dataset:
+    time, used = find_time(table)
+    if not used:
+        _refuse_misreadings(table)
+    labels = [i for i, x in enumerate(table.headings) if role_of(x) == label and used]
+    others = [i for i in range(len(table.headings)) if i not in {*used, *labels}]
+    numeric = [index for index in others if _is_numeric(table, index, wanted)]
+    if not numeric:
+        raise InputError(
+            f"there is no column of numbers but the time, from line {table.lines[0]} on."
+        )
+    places = dict(zip(_names([table.headings[i] for i in numeric], stem), numeric, strict=True))
+    for name in wanted:
+        require_choice(name, places, "variable")
+    cells = {name: table.cells[:, places[name]] for name in wanted or places}
+    series = xr.Dataset(coords={"time": time})
+    if time.dtype.kind == "f" and (units := name_and_unit(table.headings[min(used)])[1]):
+        series["time"].attrs["units"] = units
+    if labels:
+        series.coords[label] = ("time", table.cells[:, labels[0]].astype(object))
+    variables = {}
+    for name, values in read_numbers(cells, table.lines, table.separator).items():
+        units = name_and_unit(table.headings[places[name]])[1]
+        variables[name] = ("time", without_codes(values, codes), {"units": units} if units else {})
+    return series.assign(variables)
+
+
+def _is_numeric(table: Columns, index: int, wanted: list[str]) -> bool:
+    cells = sample(table.cells[:, index])
+    # Some numbers among other digits are a column with faults, which is refused, not left out.
+    if any(map(is_number, cells)) and table.mostly(index, re.compile(r"\d").search):
+        return True
+    if not cells:  # a named column of NaN stays, but an empty one does not
+        return bool(table.headings[index] and table.cells[0, index])
+    if not wanted and any(re.match(r"\W{0,2}\d", cell) for cell in cells):
+        warnings.warn(
+            f"{table.label(index)} holds text such as {show(cells[0])}, and is left out.",
+            stacklevel=6,
+        )
+    return False
+
+
+def _names(headings: list[str], stem: str) -> list[str]:
+    """Distinct, and without their units unless only those tell them apart."""
+    if headings == [""]:
+        return [stem if stem != "time" else "x1"]
+    bare = Counter(name_and_unit(heading)[0] for heading in headings)
+    names: dict[str, None] = {"time": None}
+    for count, heading in enumerate(headings, 1):
+        name = name_and_unit(heading)[0]
+        base = name = (name if bare[name] == 1 else heading) or f"x{count}"
+        copies = 1
+        while name in names:
+            name = f"{base}_{(copies := copies + 1)}"
+        names[name] = None
+    return list(names)[1:]
+
+
+def _refuse_misreadings(table: Columns) -> None:
+    """With neither headings nor times, only the shape and the cells show what a table is."""
+    if any(table.headings):
+        return
+    if len(table.cells) < table.cells.shape[1]:
+        raise InputError(
+            f"the table has shape {table.cells.shape}, but must be (time, variable). Transpose it."
+        )
+    rows = [",".join(row) for row in table.cells[:200].tolist()]
+    if table.separator == "," and all(re.fullmatch(r"-?\d+,\d*", row) for row in rows):
+        raise InputError(
+            f"{show(rows[0])} at line {table.lines[0]} may be one number or two. "
+            "Add a first line with a heading for each column."
+        )
+
+
+def _by_member(series: xr.Dataset, lines: np.ndarray) -> tuple[xr.Dataset, np.ndarray]:
+    labels, time = series["member"].values, series["time"].values
+    rows = [np.flatnonzero(labels == label) for label in dict.fromkeys(labels)]
+    for each in rows:
+        if not np.array_equal(time[each], time[rows[0]]):
+            raise InputError(
+                f"member {labels[each[0]]} at line {lines[each[0]]} has other times than the "
+                "first. Give each record its own file."
+            )
+    members = [series.drop_vars("member").isel(time=each) for each in rows]
+    if len(members) == 1:
+        return members[0], lines
+    names = np.array([labels[each[0]] for each in rows])
+    names = names.astype(int) if all(re.fullmatch(r"[0-9]{1,9}", x) for x in names) else names
+    return xr.concat(members, "member").assign_coords(member=names), lines[rows[0]]

@@ -1,0 +1,129 @@
+"""The plan of a fixed-step run, which every stepper follows.
+
+A run advances on the grid time[0] + n * step whatever its output times are. An output between
+two grid points is a shorter step aside, from which the run does not continue.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from numpy.typing import NDArray
+from torch import Tensor
+
+from statclosure.errors import InputError
+from statclosure.systems import QuadraticSystem, System
+
+MOST_STEPS = 10**10
+# The most numbers in any array of one stretch: this keeps memory flat in a run's length.
+_BUDGET = 2**21
+_DRAWN_AT_ONCE = 2**16
+# A blow-up shows at the end of a stretch, which is long in coming without the kernel.
+_MOST_SLOW_MOVES = 256
+
+
+@dataclass(frozen=True)
+class StepPlan:
+    """A stretch of a run. The controls are taken at each move's start, middle and end."""
+
+    begins: NDArray[np.float64]
+    sizes: NDArray[np.float64]
+    is_output: NDArray[np.bool_]
+    controls: dict[str, Float[Tensor, "*batch move 3 site"]]
+    is_driven: bool  # False if all are zero, and need no gradient
+    # Of unit amplitude, where the system's amplitude is a function.
+    noise: Float[Tensor, "move *batch site"] | None = None
+
+    def __getitem__(self, part: slice) -> "StepPlan":
+        times = (self.begins[part], self.sizes[part], self.is_output[part])
+        controls = {name: x[..., part, :, :] for name, x in self.controls.items()}
+        noise = None if self.noise is None else self.noise[part]
+        return StepPlan(*times, controls, self.is_driven, noise)
+
+
+def locate(
+    time: NDArray[np.float64], step: float, precision: float = 0.0
+) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+    """For each time, the whole steps since the first and the fraction of a step left over."""
+    position = (time - time[0]) / step
+    if position[-1] > MOST_STEPS:
+        raise InputError(
+            f"A run from t={time[0]:g} to {time[-1]:g} takes {position[-1]:.3g} steps of {step:g}; "
+            f"the limit is {MOST_STEPS:.0e}. Check the unit of time."
+        )
+    rounding = 1e-9 + max(precision, 4e-16) * np.abs(time) / step
+    on_grid = np.abs(position - position.round()) <= np.minimum(rounding, 0.01)
+    position = np.where(on_grid, position.round(), position)
+    return position.astype(np.int64), position % 1
+
+
+def plan(
+    system: System,
+    state: Tensor,
+    time: NDArray[np.float64],
+    step: float,
+    generator: torch.Generator | None,
+    *,
+    precision: float,
+    output_size: int,
+) -> Iterator[StepPlan]:
+    """The moves of a run, in stretches. `precision` is the relative rounding error of `time`."""
+    whole, fraction = locate(time, step, precision)
+    output_places = whole + np.arange(len(time))
+    most_outputs = max(1, _BUDGET // output_size)
+    widest = max([state.shape[-1], *map(torch.numel, system.controls_at().values())])
+    most_moves = max(1, _BUDGET // (8 * widest))
+    if not isinstance(system, QuadraticSystem):
+        most_moves = min(most_moves, _MOST_SLOW_MOVES)
+    noise = _WhiteNoise(system, state, generator) if system.stochastic else None
+    if noise:
+        most_moves = min(most_moves, max(1, _BUDGET // state.numel()))
+    first = 0
+    while first <= output_places[-1]:
+        last_output = min(int(np.searchsorted(output_places, first)) + most_outputs, len(time)) - 1
+        places = np.arange(first, min(first + most_moves, output_places[last_output] + 1))
+        outputs_before = np.searchsorted(output_places, places)
+        is_output = output_places[outputs_before] == places
+        begins = time[0] + step * (places - outputs_before)
+        sizes = step * np.where(is_output, fraction[outputs_before], 1.0)
+        stages = torch.from_numpy(begins[:, None] + sizes[:, None] * [0.0, 0.5, 1.0]).flatten()
+        controls = {
+            name: schedule(stages).to(state).unflatten(-2, (-1, 3))
+            for name, schedule in system.control_schedules.items()
+        }
+        moves = StepPlan(begins, sizes, is_output, controls, system.is_driven)
+        yield replace(moves, noise=noise.during(moves)) if noise else moves
+        first += len(places)
+
+
+class _WhiteNoise:
+    """The mean of dW/dt over each step, times the amplitude: strong order 1 if that is fixed."""
+
+    def __init__(self, system: System, state: Tensor, generator: torch.Generator | None) -> None:
+        amplitude = torch.ones(system.size) if system.has_noise_function else system.noise
+        self.amplitude = amplitude.to(state)
+        self.shape = (*state.shape[:-1], self.amplitude.shape[-1])
+        self.generator = generator
+        # Steps are drawn in blocks whose size the outputs do not change, so neither does the path.
+        # Only the kernel is fast enough to gain from long blocks, and a short run wastes them.
+        longest = 1024 if isinstance(system, QuadraticSystem) else 16
+        self.block = int(np.clip(_DRAWN_AT_ONCE // state.numel(), 1, longest))
+        self.drawn = self._draw()
+
+    def during(self, moves: StepPlan) -> Float[Tensor, "move *batch site"]:
+        # A step aside shares its step's draw.
+        steps = np.r_[0, np.cumsum(~moves.is_output)]
+        blocks = -((len(self.drawn) - steps[-1] - 1) // self.block)
+        drawn = torch.cat([self.drawn, *(self._draw() for _ in range(blocks))])
+        self.drawn = drawn[steps[-1] :]
+        normal = drawn.index_select(0, torch.from_numpy(steps[:-1]).to(drawn.device))
+        scale = torch.from_numpy(np.where(moves.sizes, moves.sizes, 1.0) ** -0.5).to(drawn)
+        normal *= scale.reshape(-1, *[1] * len(self.shape))
+        return normal * self.amplitude if self.amplitude.ndim == 1 else normal @ self.amplitude.T
+
+    def _draw(self) -> Tensor:
+        # In one float type, so that a seed means the same in both. It is also the faster one.
+        normal = self.amplitude.new_empty(self.block, *self.shape, dtype=torch.float32)
+        return normal.normal_(generator=self.generator).to(self.amplitude.dtype)
