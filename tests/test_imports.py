@@ -1,4 +1,5 @@
 import ast
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -10,10 +11,11 @@ LEVELS = {
     "systems": 1,
     "solvers": 2,
     "analysis": 3,
-    "data": 4,
-    "closures": 5,
+    "io": 4,
+    "data": 5,
     "report": 6,
-    "cli": 7,
+    "closures": 7,
+    "cli": 8,
 }
 MODULES = [path for path in sorted(PACKAGE.rglob("*.py")) if not path.name.startswith("__")]
 
@@ -34,8 +36,19 @@ def test_imports_point_down(path):
         if top == "statclosure":
             assert LEVELS.get(inner[0], 0) <= LEVELS.get(home[0], 0)
             in_family = home[0] == "closures" and len(home) > 2
-            if in_family and inner[0] == "closures" and (PACKAGE / "closures" / inner[1]).is_dir():
-                assert inner[1] == home[1], "families do not import each other's insides"
+            if inner[0] == "closures" and (PACKAGE / "closures" / inner[1]).is_dir():
+                assert in_family, "only a family's own folder knows it"
+                assert home[1] in (inner[1], "memory"), "memory alone joins two families"
+
+
+def test_no_files_form_a_circle():
+    names = {".".join(x.relative_to(PACKAGE.parent).with_suffix("").parts): x for x in MODULES}
+    graph = {
+        name: {".".join(x[:end]) for x in imports_of(path) for end in (len(x), -1)} & names.keys()
+        for name, path in names.items()
+    }
+    assert sum(map(len, graph.values())) > len(names)
+    TopologicalSorter(graph).prepare()
 
 
 def test_every_public_name_resolves():

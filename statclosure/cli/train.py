@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 from omegaconf import DictConfig, OmegaConf
 
-import statclosure
 from statclosure.checks import as_count
 from statclosure.cli import config
 from statclosure.cli.evaluate import publish
@@ -86,7 +86,7 @@ def train(model: Any, data: Any, settings: DictConfig, folder: Path, tracker: Tr
     leave()  # The first process reports alone.
     if "memory" in settings:
         options = config.as_plain(settings.memory)
-        model = statclosure.MemoryClosure.fitted(model, data.validation, **options)
+        model = import_module("statclosure").MemoryClosure.fitted(model, data.validation, **options)
     model.save(folder / "model.ckpt")
 
     def refit(other: Any) -> Any:

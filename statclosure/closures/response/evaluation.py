@@ -78,7 +78,7 @@ def compare(
         return _on_mean_modes(statistics, model) if by_site else _averaged_over_sites(statistics)
 
     others: dict[str, xr.Dataset | None] = {}
-    # Times closer than the model's step would only make Monte Carlo mean_energy.
+    # Times closer than the model's step would only make Monte Carlo slow.
     sparse = time[np.unique(np.floor((time - time[0]) / model.step + 1e-6), return_index=True)[1]]
     for name, method in baselines_of(model).items() if baselines else ():
         with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):

@@ -60,7 +60,7 @@ def continue_history(
     drive: Drives,
     true_mean_energy: Tensor | None = None,
 ) -> Iterator[Trace]:
-    """Yield each step after `past`. `drive` covers both; `true_mean_energy` resets the mean each step."""
+    """Yield each step after `past`. `drive` covers both. A true mean resets the model's."""
     equations, step, length = (
         fluctuations.equations,
         fluctuations.step,

@@ -47,7 +47,7 @@ class ResponseClosure(TrainedResponse):
     """
 
     family = "response"
-    # Its operations are too small to share, and threads that wait for work mean_energy a busy machine.
+    # Its operations are too small to share, and threads that wait for work slow a busy machine.
     training_threads = 1
 
     def __init__(

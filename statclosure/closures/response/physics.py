@@ -1,4 +1,4 @@
-"""The closed equations on the sites, where they can be read, as polynomials of (mean_energy, drive)."""
+"""The closed equations on the sites, where they can be read, as polynomials."""
 
 from collections.abc import Sequence
 

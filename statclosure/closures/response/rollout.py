@@ -32,7 +32,7 @@ def midpoint_step(
     growth: ByMode,
     source: Tensor | None = None,
 ) -> MeanEnergy:
-    """Advance the fluctuations, and return the new mean_energy state. `push` is forcing and flux."""
+    """Advance the fluctuations, and return the new mean and energy. `push` is forcing and flux."""
     rate, step = fluctuations.equations.mean_energy_rate, fluctuations.step
     before = push + fluctuations.feedback
     half = mean_energy.add(rate(torch.cat([mean_energy, drive], dim=-1), before), alpha=step / 2)

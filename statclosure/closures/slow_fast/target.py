@@ -35,7 +35,7 @@ class Target:
         return float(sum(np.mean(np.square(each)) for each in errors))
 
     def _statistics(self, runs: Array) -> dict[str, Array]:
-        # With time along memory, every encoder below is several times faster.
+        # With time along memory, every reduction below is several times faster.
         series = np.ascontiguousarray(np.moveaxis(runs, -1, 0))
         runs, samples = np.moveaxis(series, 0, -1), series[0].size
         counts = [np.histogram(x, _BINS, r)[0] for x, r in zip(series, self.ranges, strict=True)]
