@@ -29,7 +29,7 @@ from statclosure.closures.multilayer.layers import Layers, Values
 from statclosure.closures.multilayer.regression import as_ridges
 from statclosure.closures.multilayer.terms import GROUPS, MainTerms
 from statclosure.data.series.encoder import AnomalyEncoder
-from statclosure.data.series.records import latest
+from statclosure.data.series.records import Series, latest
 from statclosure.data.series.series_data import MOST_LEVELS, SeriesData, Stretch
 from statclosure.devices import Device
 from statclosure.errors import ExtrapolationWarning, InputError
@@ -168,7 +168,12 @@ class MultilayerClosure(Closure):
         return Ensembles(self.layers, self.encoder, self.hparams["floor"])
 
     def forward(
-        self, past: Values, lead: int, *, season: Any = 0.0, seed: int | torch.Generator = 0
+        self,
+        past: Values,
+        lead: int,
+        *,
+        season: float | Tensor = 0.0,
+        seed: int | torch.Generator = 0,
     ) -> Float[Tensor, "*batch lead component"]:
         """Continue standardised anomalies, of `levels` + 1 times or more. `season` is the fraction
         of the year at the last of them."""
@@ -182,7 +187,7 @@ class MultilayerClosure(Closure):
     @torch.no_grad()
     def forecast(
         self,
-        series: Any,
+        series: Series,
         lead: int = 12,
         members: int = 100,
         seed: int = 0,

@@ -96,7 +96,7 @@ class ReducedEquations(nn.Module):
             self.register_buffer(name, tensor.to(torch.get_default_dtype()), persistent=False)
 
     def mean_energy_rate(self, point: Tensor, push: MeanEnergy) -> MeanEnergy:
-        """The rate at point = cat(mean_energy, drive). `push` holds every term that is free of it."""
+        """The rate at point = cat(mean_energy, drive). `push` holds the terms free of it."""
         products = point[:, :, None] * point[:, None, : self.mean_energy_size]
         return torch.addmm(push, products.flatten(1), self.coupling)
 

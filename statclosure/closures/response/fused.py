@@ -145,7 +145,7 @@ class _Rollout(torch.autograd.Function):
 
 
 def _operator(physics: _Physics, linear: ndarray, mean_energy: ndarray) -> ndarray:
-    """The matrix whose product with `mean_energy` is its rate. At twice that, it is the Jacobian."""
+    """The matrix that takes `mean_energy` to its rate. At twice that, it is the Jacobian."""
     return linear + np.add.reduce(physics.quadratic * mean_energy[:, None, None])
 
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from statclosure.checks import as_count, as_numbers, as_positive, require_memory
 from statclosure.data.response.equilibrium import Equilibrium
@@ -51,7 +52,7 @@ class RandomDesign:
     test: int = 12
     duration: float | None = None
     interval: float | None = None
-    forcing_change: Any = None
+    forcing_change: ArrayLike | None = None
     damping_change: float | None = None
     wavenumbers: Sequence[int] = ()
     mean_scale: Sequence[float] = (0.0, 2.0)

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import torch
 import xarray as xr
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from statclosure.checks import as_count, as_times, require_memory
 from statclosure.data.response.equilibrium import Equilibrium
 from statclosure.data.response.equilibrium_sample import EquilibriumSample, solver_settings
-from statclosure.data.response.scenarios import DIMS, Scenarios, as_scenarios
+from statclosure.data.response.scenarios import DIMS, Input, Scenarios, as_scenarios
 from statclosure.data.response.statistics import LAYOUT, label
-from statclosure.devices import as_device
+from statclosure.devices import Device, as_device
 from statclosure.errors import DivergenceError, InputError
 from statclosure.files import PathLike
 from statclosure.solvers.fixed_step import stream_moments
@@ -36,18 +36,18 @@ _RESULT_NAMES = {*LAYOUT, *DIMS, "mode"} - {"forcing", "damping"}
 @torch.no_grad()
 def monte_carlo(
     system: System,
-    time: Any,
-    forcing: Any = None,
-    damping: Any = None,
-    mean_scale: Any = 1.0,
-    variance_scale: Any = 1.0,
+    time: ArrayLike,
+    forcing: Input | None = None,
+    damping: Input | None = None,
+    mean_scale: Input = 1.0,
+    variance_scale: Input = 1.0,
     *,
-    controls: Mapping[str, Any] | None = None,
+    controls: Mapping[str, Input] | None = None,
     members: int = 4096,
     step: float | None = None,
     spin_up: float | None = None,
     seed: int = 0,
-    device: Any = None,
+    device: Device = None,
     shards: PathLike | None = None,
     progress: bool = False,
 ) -> xr.Dataset:

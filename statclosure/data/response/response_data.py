@@ -14,7 +14,7 @@ from statclosure.data.response.monte_carlo import FEWEST_MEMBERS, run_scenarios
 from statclosure.data.response.response_module import ResponseModule
 from statclosure.data.response.scenarios import scenarios_of
 from statclosure.data.response.statistics import as_statistics
-from statclosure.devices import as_device
+from statclosure.devices import Device, as_device
 from statclosure.files import PathLike
 from statclosure.systems import QuadraticSystem
 from statclosure.workers import Workers
@@ -41,7 +41,7 @@ class ResponseData(ResponseModule):
         test_members: int = 131072,
         kept_members: int = 0,
         cache: PathLike | None = None,
-        device: Any = None,
+        device: Device = None,
         **options: Any,
     ) -> None:
         super().__init__(system, **options)

@@ -12,9 +12,11 @@ import xarray as xr
 from statclosure.checks import require_choice
 from statclosure.data.series.encoder import AnomalyEncoder
 from statclosure.errors import InputError
-from statclosure.files import naming
+from statclosure.files import PathLike, naming
 from statclosure.io.cadence import Cadence
 from statclosure.io.series.reading import read_series
+
+Series = xr.Dataset | xr.DataArray | pd.DataFrame | pd.Series | np.ndarray | PathLike
 
 
 def as_series(source: Any, variables: Sequence[str] | None = None) -> list[xr.Dataset]:

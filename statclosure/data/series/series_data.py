@@ -16,7 +16,7 @@ from torch import Tensor
 
 from statclosure.checks import as_count
 from statclosure.data.series.encoder import AnomalyEncoder
-from statclosure.data.series.records import as_series, whole_records
+from statclosure.data.series.records import Series, as_series, whole_records
 from statclosure.errors import InputError
 from statclosure.files import naming
 from statclosure.io.cadence import Cadence, up_to
@@ -50,10 +50,10 @@ class SeriesData(LightningDataModule):
 
     def __init__(
         self,
-        path: Any,
+        path: Series | Sequence[Series],
         *,
         variables: Sequence[str] | None = None,
-        train_end: Any = None,
+        train_end: str | float | np.datetime64 | None = None,
         gaps: str = "refuse",
         cycle: int | None = None,
         eofs: int | None = None,
