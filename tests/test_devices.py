@@ -100,7 +100,7 @@ def test_no_step_of_a_response_waits_for_the_host(name, members, monkeypatch):
 
     def run(steps):
         sample = Sampler(0.0, times[steps], model.step)
-        return model.trace(scenarios, drive[:, :steps].to(ELSEWHERE), sample, members).slow
+        return model.trace(scenarios, drive[:, :steps].to(ELSEWHERE), sample, members).mean_energy
 
     with torch.no_grad():
         assert_stays_on_the_device(run)

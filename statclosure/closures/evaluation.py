@@ -3,7 +3,7 @@
 import os
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 import xarray as xr
@@ -14,7 +14,9 @@ from statclosure.errors import InputError
 from statclosure.files import PathLike
 from statclosure.report.page import Report
 
-Reference = xr.Dataset | xr.DataArray | pd.DataFrame | PathLike | LightningDataModule | dict
+Reference: TypeAlias = (
+    xr.Dataset | xr.DataArray | pd.DataFrame | PathLike | LightningDataModule | dict
+)
 
 
 def evaluate(

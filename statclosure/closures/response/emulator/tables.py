@@ -24,7 +24,7 @@ def answer_table(
     clock, answers = setting.clock, {}
     step = clock.step if interval is None else interval
     if not path:
-        add_options(controls := {}, steady, path)
+        add_options(controls := dict[str, Any](), steady, path)
         return ask(
             times_over(np.array([0, (setting.steps - 1) * clock.step]), duration, step), controls
         )
@@ -35,7 +35,7 @@ def answer_table(
             time = clock.read(rows["time"])
             if duration is not None or interval is not None:
                 time = times_over(time, duration, step)
-            add_options(controls := dict(rows), steady, "this file")
+            add_options(controls := {str(k): x for k, x in rows.items()}, steady, "this file")
             # Other columns are refused, as misspelt controls, unless all the controls are there.
             answers[name] = ask(time, xr.Dataset(controls))
     if UNNAMED in answers:
