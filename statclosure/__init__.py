@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from statclosure.data.series.series_data import SeriesData
     from statclosure.data.trajectories.onset_data import OnsetData
     from statclosure.data.trajectories.trajectory_data import TrajectoryData
-    from statclosure.io.series.reading import read_series
+    from statclosure.io.series import read_series
     from statclosure.report.page import Picture, Report, Table
     from statclosure.solvers.integration import integrate
     from statclosure.systems.simulator import Simulator
@@ -112,7 +112,7 @@ _HOMES = {
     "integrate": "solvers.integration",
     "load": "closures.loading",
     "monte_carlo": "data.response.monte_carlo",
-    "read_series": "io.series.reading",
+    "read_series": "io.series",
     "read_statistics": "data.response.statistics",
     "resonances": "analysis.resonances",
     "stationary_density": "analysis.fokker_planck",

@@ -223,6 +223,8 @@ def _elapsed(time: np.ndarray, unit: str) -> np.ndarray:
 
 def _is_monthly(time: np.ndarray) -> bool:
     """Whether no month has two dates, and all lie at about the same place in theirs."""
+    if not np.diff(_months(time[:3])).all():  # which spares a long series the rest
+        return False
     return bool(np.diff(_months(time)).all() and np.ptp(_fields(time)[2]) <= 5)
 
 

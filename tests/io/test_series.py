@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from statclosure import InputError, read_series
+from statclosure.io.missing import without_codes
 from statclosure.io.results import write_result
-from statclosure.io.series.missing import without_codes
 
 VALUES = np.random.default_rng(0).normal(size=(24, 3))
 MONTHS = [f"{1960 + n // 12}-{n % 12 + 1:02}" for n in range(24)]

@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from statclosure import InputError, read_series
-from statclosure.io.series import body as series_body
-from statclosure.io.series import text as series_text
+from statclosure.io.text import body as series_body
+from statclosure.io.text import series as series_text
 
 MONTHS = pd.date_range("1999-01", periods=30, freq="MS")
 DAYS = pd.date_range("1999-12-20", periods=30)

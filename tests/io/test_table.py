@@ -9,8 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from statclosure.errors import InputError
-from statclosure.io.table.reading import read_table
-from statclosure.io.table.text import MAX_BYTES
+from statclosure.io.text.named import MOST_BYTES, read_named
 
 PLAIN = "time,forcing\n0,8\n0.5,-8.25\n"
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=200)
@@ -23,7 +22,7 @@ def read(tmp_path_factory):
     def read(content, name="f.csv"):
         path = folder / name
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_table(path, required=["time", "forcing"], optional=["damping"])
+        return read_named(path, required=["time", "forcing"], optional=["damping"])
 
     return read
 
@@ -51,6 +50,7 @@ def values(table):
         "Time and forcing\n# time,forcing\n0,8\n0.5,-8.25\n",
         "time,forcing\n# time in days and forcing in m/s\n0,8\n0.5,-8.25\n",
         "| time | forcing |\n|---|---|\n| 0 | 8 |\n| 0.5 | -8.25 |\n",
+        "members,1000,steps,200\n" + PLAIN + "2 January 2024\n",
         ",time,forcing\n0,0,8\n1,0.5,-8.25\n",
         '"time" "forcing"\n"1" 0 8\n"2" 0.5 -8.25\n',
         '"time","forcing"\n"1",0,8\n"2",0.5,-8.25\n',
@@ -117,20 +117,23 @@ def test_a_bad_cell_is_located_in_any_row(read, cell, line, column):
         (PLAIN + "1;8", "'1;8' at line 4"),
         (PLAIN + "1;8;checked", "'1;8;checked' at line 4"),
         (PLAIN + "1", "forcing is empty at line 4"),
-        (PLAIN + PLAIN, "'time' at line 4"),
+        (PLAIN + PLAIN, "line 4, 'time,forcing', is not a row"),
         ("1,8\n" + PLAIN, "line 1 holds data above the header"),
         ("time,forcing,damping\n0,8,\n", "damping is empty from line 2 on"),
-        ("time,forcing\n1,8,5\n2,8,7\n", "line 2 has 3 cells.*with a point"),
-        ("time forcing\n1 8 1\n2 8 1\n", "line 2 has 3 cells"),
-        ("time forcing extra\n0 8 1\n1   1\n", "line 3 has 2 cells"),
+        ("time,forcing\n1,8,5\n2,8,7\n", "line 2, '1,8,5', is not a row of 2 cells.*with a point"),
+        ("time forcing\n1 8 1\n2 8 1\n", "line 2, '1 8 1', is not a row of 2 cells"),
+        ("time forcing extra\n0 8 1\n1   1\n", "forcing is empty at line 3"),
+        ("time forcing extra\n0 8 1\n1 1\n", "line 3, '1 1', is not a row of 3 cells"),
+        ('"time" "forcing"\n"1" 0 8\n"2" one nine\n', "'one' at line 3"),
+        (PLAIN + "1.2.3,x.y.z", "'1.2.3' at line 4"),
         ('time,forcing,note\n0,8,"\n1,8,"\n2,8,\n', "line 2 .* stray quote"),
         ("run,time,forcing\na,0,8\n#2,1,8\n", "line 3 .* a comment or data"),
         ("time;forcing\n0;8\n1;8,125\n", "'8,125' at line 3, which may mean 8.125 or 8125"),
         ("time;forcing\n0;8,25\n1;8.125\n", "'8.125' at line 3, which may mean"),
         ("time\tforcing\n500\t8\n1.000\t8\n", "'1.000' at line 3, which may mean"),
         ("time,forcing,Forcing (b)\n0,8,9\n", "2 columns are named 'forcing' at line 1"),
-        ("A run\nTime,Forcng\n0,8\n", "line 2 are 'Time', 'Forcng'. The nearest is 'Forcng'"),
-        ("t f\n0 8\n", "no column 'time'. The headings at line 1 are 't', 'f'"),
+        ("A run\nTime,Forcng\n0,8\n", "above line 3 are 'Time', 'Forcng'. The nearest is 'Forcng'"),
+        ("t f\n0 8\n", "no column 'time'. The headings above line 2 are 't', 'f'"),
         ("0,8\n0.5,8.5\n", "no header"),
         ("time,forcing\ndays,m/s\n", "no rows"),
         (codecs.BOM_UTF8 + b" \r\n", "empty"),
@@ -153,10 +156,10 @@ def test_workbooks_are_refused(read):
 
 def test_paths_that_cannot_be_read(tmp_path):
     with (tmp_path / "big.csv").open("wb") as file:
-        file.truncate(MAX_BYTES + 1)
+        file.truncate(MOST_BYTES + 1)
     for name, message in [("absent.csv", "no such file"), ("", "folder"), ("big.csv", "256 MB")]:
         with pytest.raises(InputError, match=message):
-            read_table(tmp_path / name, required=["time"])
+            read_named(tmp_path / name, required=["time"])
 
 
 @seeded

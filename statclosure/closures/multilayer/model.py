@@ -33,7 +33,7 @@ from statclosure.data.series.records import Series, latest
 from statclosure.data.series.series_data import MOST_LEVELS, SeriesData, Stretch
 from statclosure.devices import Device
 from statclosure.errors import ExtrapolationWarning, InputError
-from statclosure.io.series.reading import read_series
+from statclosure.io.series import read_series
 from statclosure.solvers.integration import as_generator
 from statclosure.workers import Workers
 

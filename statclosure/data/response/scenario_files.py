@@ -17,8 +17,8 @@ from statclosure.errors import InputError
 from statclosure.files import PathLike, existing_file, naming
 from statclosure.io.netcdf import is_netcdf, read_netcdf
 from statclosure.io.published import is_matlab
-from statclosure.io.table.header import bare_name
-from statclosure.io.table.reading import Table, read_table
+from statclosure.io.text.headings import bare_name
+from statclosure.io.text.named import NamedColumns, read_named
 
 _FIELDS = ("forcing", "damping", "mean")
 
@@ -107,19 +107,22 @@ def _from_table(path: Path, required: tuple[str, ...], optional: tuple[str, ...]
 
 def _read_columns(
     path: Path, required: tuple[str, ...], optional: tuple[str, ...]
-) -> tuple[Table, dict[str, list[str]]]:
+) -> tuple[NamedColumns, dict[str, list[str]]]:
     """The table, and the headings of fields that have a column for each site: forcing_0, ..."""
-    others = []
+    table = None
     with suppress(InputError):  # The reading below says what is wrong.
-        others = read_table(path, required=("time",), optional=(*required, *optional)).other
+        table = read_named(path, required=("time",), optional=(*required, *optional))
+    others = table.other if table else []
     by_site = {}
     for name in (name for name in _FIELDS if name in (*required, *optional)):
         headings = [x for x in others if re.match(rf"{name}_(?!error|scale)", bare_name(x))]
         if len(headings) > 1:
             by_site[name] = headings
+    if table and not by_site and table.columns.keys() >= set(required):
+        return table, by_site
     extra = [bare_name(heading) for headings in by_site.values() for heading in headings]
     needed = ("time", *(name for name in required if name not in by_site))
-    return read_table(path, required=needed, optional=(*optional, *extra)), by_site
+    return read_named(path, required=needed, optional=(*optional, *extra)), by_site
 
 
 def _warn_of_unused(path: Path, names: list[str], known: tuple[str, ...] = INPUTS) -> None:

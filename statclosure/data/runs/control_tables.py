@@ -10,10 +10,10 @@ import xarray as xr
 from statclosure.errors import InputError
 from statclosure.files import PathLike, existing_file, naming
 from statclosure.io.netcdf import is_netcdf, read_netcdf
-from statclosure.io.series.headings import role_of
-from statclosure.io.series.netcdf import netcdf_series
-from statclosure.io.series.text import labelled_rows
-from statclosure.io.series.time import from_fields
+from statclosure.io.netcdf_series import netcdf_series
+from statclosure.io.text.headings import role_of
+from statclosure.io.text.series import labelled_rows
+from statclosure.io.time_axes import from_fields
 
 UNNAMED = ""  # the one scenario of a table that names none
 TIME_ROLES = ("time", "date", "decimal year", "year", "count", "month", "day")
@@ -36,11 +36,12 @@ def read_controls(table: Table) -> dict[str, xr.Dataset]:
                 series = series.expand_dims(scenario=stored["scenario"].values)
             return by_scenario(series)
         rows, lines = labelled_rows(path, [], "scenario")
-        labels = rows["scenario"].values if "scenario" in rows.coords else [UNNAMED] * len(lines)
-        names = np.array([_as_name(each) for each in labels])
-        if "scenario" in rows.coords and not all(names):
+        if "scenario" not in rows.coords:
+            return {UNNAMED: _in_order(rows, UNNAMED)}
+        names = np.array([_as_name(each) for each in rows["scenario"].values])
+        if not all(names):
             raise InputError(f"line {lines[(names == '').argmax()]} names no scenario.")
-        rows = rows.drop_vars("scenario", errors="ignore")
+        rows = rows.drop_vars("scenario")
         return {str(x): _in_order(rows.isel(time=names == x), x) for x in dict.fromkeys(names)}
 
 
@@ -124,4 +125,4 @@ def _in_order(rows: xr.Dataset, name: str) -> xr.Dataset:
     if not (index := rows.get_index("time")).is_unique:
         fix = f"in scenario '{name}'" if name else "and no column 'scenario' tells them apart"
         raise InputError(f"two rows have the time {index[index.duplicated()][0]}, {fix}.")
-    return rows.sortby("time")
+    return rows if index.is_monotonic_increasing else rows.sortby("time")

@@ -19,9 +19,9 @@ from statclosure.data.runs.control_tables import (
 )
 from statclosure.errors import InputError
 from statclosure.files import PathLike
-from statclosure.io.series.headings import role_of
-from statclosure.io.series.netcdf import netcdf_series
-from statclosure.io.series.reading import read_series
+from statclosure.io.netcdf_series import netcdf_series
+from statclosure.io.series import read_series
+from statclosure.io.text.headings import role_of
 
 Member: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame | PathLike
 Source: TypeAlias = Member | Sequence[Member]

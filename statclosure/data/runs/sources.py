@@ -19,7 +19,7 @@ from statclosure.data.runs.ensembles import Members, Output, Scenario, Tally, me
 from statclosure.data.runs.members import Member, opened
 from statclosure.errors import InputError
 from statclosure.files import naming
-from statclosure.io.series.netcdf import is_bookkeeping
+from statclosure.io.netcdf_series import is_bookkeeping
 
 _VALUES_AT_ONCE = 2**22
 

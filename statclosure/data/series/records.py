@@ -14,7 +14,7 @@ from statclosure.data.series.encoder import AnomalyEncoder
 from statclosure.errors import InputError
 from statclosure.files import PathLike, naming
 from statclosure.io.cadence import Cadence
-from statclosure.io.series.reading import read_series
+from statclosure.io.series import read_series
 
 Series = xr.Dataset | xr.DataArray | pd.DataFrame | pd.Series | np.ndarray | PathLike
 

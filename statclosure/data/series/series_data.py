@@ -20,7 +20,7 @@ from statclosure.data.series.records import Series, as_series, whole_records
 from statclosure.errors import InputError
 from statclosure.files import naming
 from statclosure.io.cadence import Cadence, up_to
-from statclosure.io.series.reading import read_series
+from statclosure.io.series import read_series
 from statclosure.systems import System
 
 FOLDS, MOST_LEVELS = 8, 30

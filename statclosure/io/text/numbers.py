@@ -5,11 +5,13 @@ A column is handled as one string, a cell to a line, to keep the loops out of Py
 
 import re
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 
 import numpy as np
 
 from statclosure.errors import InputError
-from statclosure.io.table.cells import show
+from statclosure.io.text.cells import TEXT, is_blank
+from statclosure.io.text.lines import show
 
 _SPELLINGS = str.maketrans("−–’\xa0\u202f\u2009dD_", "--'   ee?")  # float() would accept 1_0
 _EITHER = r"[-+]?[1-9]\d{0,2}[.,]\d{3}$"  # 1,250 is one and a quarter, or over a thousand
@@ -18,17 +20,37 @@ _DECIMAL = {mark: re.compile(rf"^(?!{_EITHER})[-+]?\d*[{mark}]\d", re.MULTILINE)
 _GROUPED = re.compile(
     rf"^(?!{_EITHER})[-+]?[1-9]\d{{0,2}}([ '.,])\d{{3}}(\1\d{{3}})*((?!\1)[.,]\d*)?$", re.MULTILINE
 )
-_NINES = [99.9, 99.99, 999, 999.9, 999.99, 999.999, 9999, 9999.9, 9999.99, 99999, 999999, 9999999]
-MISSING_CODES = np.array([*_NINES, *np.negative(_NINES), -99, 32767, -32767, -32768], np.float32)
+_USUAL_BLANKS = np.array(["", "NA", "N/A", "#N/A", "null"], dtype=TEXT)
 
 
-def parse_columns(
-    cells: dict[str, list[str]], at: np.ndarray, separator: str
+def read_numbers(
+    columns: dict[str, np.ndarray], lines: np.ndarray, separator: str
 ) -> dict[str, np.ndarray]:
-    columns = as_floats(cells, at, separator)
-    for name, values in columns.items():
-        _check_values(name, values, cells[name], at)
-    return columns
+    """NaN for a blank. Any other cell that is no number is refused."""
+    with suppress(ValueError):
+        if separator != ";":  # which hints that a point may group thousands
+            return {name: _plain_numbers(cells) for name, cells in columns.items()}
+    numbers = as_floats(columns, lines, separator)
+    for name, values in numbers.items():
+        for row in np.flatnonzero(np.isnan(values)):
+            if not is_blank(cell := columns[name][row]):
+                raise InputError(
+                    f"{name} is {show(cell)} at line {lines[row]}, which is not a number. "
+                    "Write one such as -8.5, or NaN if it is missing."
+                )
+    return numbers
+
+
+def _plain_numbers(cells: np.ndarray) -> np.ndarray:
+    try:
+        return cells.astype(np.float64)
+    except ValueError:
+        return np.where(np.isin(cells, _USUAL_BLANKS), "nan", cells).astype(np.float64)
+
+
+def has_decimal_point(cells: list[str]) -> bool:
+    """Whether some point cannot be one that groups thousands."""
+    return "." in _decimal_marks("\n".join(cells))
 
 
 def as_floats(
@@ -96,32 +118,3 @@ def _float(cell: str) -> float:
         return float(cell)
     except ValueError:
         return np.nan
-
-
-def _missing_codes(name: str, values: np.ndarray) -> np.ndarray:
-    """Where the values are codes for "missing", and not numbers that the column passes through."""
-    huge = np.abs(values) >= 1e19
-    single = np.where(huge, 0, values).astype(np.float32)  # a code may have been stored as float32
-    coded = np.isin(single, MISSING_CODES)
-    ordinary = values[~coded]
-    clock = name == "time" and np.all(values[1:] >= values[:-1])
-    for code in np.unique(single[coded]):
-        near = np.any(np.abs(ordinary - code) <= abs(code) / 10)
-        if near or (clock and (code > 0 or code != single[0])):
-            coded &= single != code
-    return coded | huge
-
-
-def _check_values(name: str, values: np.ndarray, cells: list[str], at: np.ndarray) -> None:
-    if not any(cells):
-        raise InputError(f"{name} is empty from line {at[0]} on. Fill or delete the column.")
-    bad = ~np.isfinite(values)
-    problem = "not a finite number. Write one such as -8.5, or delete the row"
-    if not bad.any():
-        bad = _missing_codes(name, values)
-        problem = "a code for a missing value. Write the real value, or delete the row"
-    if bad.any():
-        row = int(bad.argmax())
-        if not cells[row]:
-            raise InputError(f"{name} is empty at line {at[row]}. Fill it, or delete the row.")
-        raise InputError(f"{name} is {show(cells[row])} at line {at[row]}, which is {problem}.")

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from statclosure.io.table.numbers import MISSING_CODES
-
+_NINES = [99.9, 99.99, 999, 999.9, 999.99, 999.999, 9999, 9999.9, 9999.99, 99999, 999999, 9999999]
+_CODES = np.array([*_NINES, *np.negative(_NINES), -99, 32767, -32767, -32768], np.float32)
 _SMALL_CODES = np.array([-9.9, -9.99, -9.999], dtype=np.float32)
 _HUGE, _BEYOND_ANY_UNIT = 1e19, 1e30
 
@@ -21,13 +21,27 @@ def without_codes(values: np.ndarray, declared: Sequence[float] = ()) -> np.ndar
     if len(np.unique(values[huge])) <= 2:  # heat content in joules is as large, but it varies
         values[huge] = np.nan
     known = ~np.isnan(values)
-    suspect = known & np.isin(single, [*MISSING_CODES, *_SMALL_CODES, np.float32(1e20)])
+    suspect = known & np.isin(single, [*_CODES, *_SMALL_CODES, np.float32(1e20)])
     if suspect.any():
         ordinary = values[known & ~suspect]
         for code, count in zip(*np.unique(single[suspect], return_counts=True), strict=True):
             if _stands_apart(float(code), count, ordinary):
                 values[single == code] = np.nan
     return values
+
+
+def suspected_codes(values: np.ndarray, *, is_time: bool) -> np.ndarray:
+    """Where values may be codes. A scenario is then refused, so less proof is needed."""
+    huge = abs(values) >= _HUGE
+    single = np.where(huge, 0, values).astype(np.float32)
+    coded = np.isin(single, _CODES)
+    ordinary = values[~coded]
+    is_clock = is_time and np.all(values[1:] >= values[:-1])
+    for code in np.unique(single[coded]):
+        near = np.any(abs(ordinary - code) <= abs(code) / 10)
+        if near or (is_clock and (code > 0 or code != single[0])):
+            coded &= single != code
+    return coded | huge
 
 
 def _stands_apart(code: float, count: int, ordinary: np.ndarray) -> bool:

@@ -45,10 +45,14 @@ def from_fields(fields: list[Any], lines: Lines = None) -> np.ndarray:
 def from_numbers(values: np.ndarray, name: str, lines: Lines = None) -> np.ndarray:
     """Dates if the numbers, with their lower-case `name`, spell them; or else the numbers."""
     _require_times(values, lines)
+    ends = np.array([values.min(), values.max()])
     for digits in (6, 8, 10, 12, 14):  # YYYYMM to YYYYMMDDhhmmss
-        year = values // 10 ** (digits - 4)
-        if are_years(year) and not (values % 1).any():
-            fields = [year, *(values // 10**power % 100 for power in range(digits - 6, -1, -2))]
+        scale = 10 ** (digits - 4)
+        if are_years(ends // scale) and not (values % 1).any():
+            fields = [
+                values // scale,
+                *(values // 10**power % 100 for power in range(digits - 6, -1, -2)),
+            ]
             if np.isnat(calendar_dates(*fields[:3])).mean() < 0.3:
                 return from_fields(fields, lines)
     is_year = bool(re.search(r"year|^yrs?$", name)) and are_years(values)

@@ -1,62 +1,30 @@
 """Which columns of a table tell the time, and the times that they tell."""
 
 import re
-from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
 
 import numpy as np
 
 from statclosure.errors import InputError
-from statclosure.io.series.cells import is_number, read_numbers, sample
-from statclosure.io.series.dates import CLOCK, from_spellings, is_date, month_of
-from statclosure.io.series.headings import name_and_unit, role_of
-from statclosure.io.series.time import (
+from statclosure.io.text.cells import is_number
+from statclosure.io.text.dates import CLOCK, from_spellings, is_date, month_of
+from statclosure.io.text.headings import name_and_unit, role_of
+from statclosure.io.text.lines import show
+from statclosure.io.text.table import Table
+from statclosure.io.time_axes import (
     are_years,
     from_fields,
     from_numbers,
     from_units,
     has_origin,
 )
-from statclosure.io.table.cells import show
 
 _FIELDS = ("year", "month", "day", "hour", "minute", "second")
 _SPANS = {"month": (1, 12), "day": (1, 31), "hour": (0, 24)}
 Found = tuple[np.ndarray, set[int]]  # the times, and the columns that they use up
 
 
-@dataclass(frozen=True)
-class Columns:
-    headings: list[str]
-    cells: np.ndarray  # (row, column)
-    lines: np.ndarray
-    separator: str
-
-    def mostly(self, index: int, test: Callable[[str], object]) -> bool:
-        cells = sample(self.cells[:, index])
-        return 2 * sum(map(bool, map(test, cells))) >= max(len(cells), 1)
-
-    def label(self, index: int) -> str:
-        return self.headings[index] or f"column {index + 1}"
-
-    def numbers(self, index: int) -> np.ndarray:
-        column = {self.label(index): np.strings.rstrip(self.cells[:, index], "*")}  # footnotes
-        return read_numbers(column, self.lines, self.separator).popitem()[1]
-
-    def months(self, index: int) -> np.ndarray:
-        if self.mostly(index, is_number):
-            return self.numbers(index)
-        months = np.array([month_of(cell) for cell in self.cells[:, index].tolist()])
-        if not months.all():
-            at = months.argmin()
-            raise InputError(
-                f"{show(self.cells[at, index])} at line {self.lines[at]} is not a month or a "
-                "season. Write one such as Jan or DJF."
-            )
-        return months
-
-
-def find_time(table: Columns) -> Found:
+def find_time(table: Table) -> Found:
     roles: dict[str, int] = {}
     for index, heading in enumerate(table.headings):
         # T is as often a temperature, and mm a rainfall.
@@ -75,7 +43,7 @@ def find_time(table: Columns) -> Found:
     return time, used
 
 
-def _tells(table: Columns, index: int, time: np.ndarray) -> bool:
+def _tells(table: Table, index: int, time: np.ndarray) -> bool:
     """Whether a column gives the dates again, as decimal years or as YYYYMMDD."""
     rows = np.linspace(0, len(time) - 1, 50).astype(int)
     with suppress(ValueError):
@@ -86,7 +54,7 @@ def _tells(table: Columns, index: int, time: np.ndarray) -> bool:
     return False
 
 
-def _spelled(table: Columns) -> Found | None:
+def _spelled(table: Table) -> Found | None:
     """One column of dates, perhaps with one for the time of day; or dates split by spaces."""
     indices = range(len(table.headings))
     dates = [i for i in indices if table.mostly(i, lambda x: is_date(x) and not is_number(x))]
@@ -96,17 +64,19 @@ def _spelled(table: Columns) -> Found | None:
     if not dates:
         return None
     first = max(dates, key=lambda index: bool(role_of(table.headings[index])))
-    cells = table.cells[:, first]
-    if clocks:
-        cells = np.strings.add(np.strings.add(cells, " "), table.cells[:, clocks[0]])
-    time = from_spellings(cells, table.lines)
+    if first in table.parsed and table.parsed[first].dtype.kind == "M":
+        time = table.parsed[first]
+    elif clocks:
+        time = from_spellings(table.cells[:, first] + " " + table.cells[:, clocks[0]], table.lines)
+    else:
+        time = from_spellings(table.cells[:, first], table.lines)
     hours = [i for i in indices if role_of(table.headings[i]) == "hour" and not clocks]
     if hours and (time[1:] == time[:-1]).any():
         time = time + np.rint(3600 * table.numbers(hours[0])).astype("m8[s]")
     return time, {*dates, *clocks}
 
 
-def _by_fields(table: Columns, roles: dict[str, int]) -> Found | None:
+def _by_fields(table: Table, roles: dict[str, int]) -> Found | None:
     """Separate columns for the year, the month or season, the day and so on."""
     places = {name: roles[name] for name in _FIELDS if name in roles}
     if "year" in places and "month" not in places and "doy" in roles:
@@ -117,19 +87,32 @@ def _by_fields(table: Columns, roles: dict[str, int]) -> Found | None:
     if not places:
         return None
     names = _FIELDS[: next((n for n, name in enumerate(_FIELDS) if name not in places), 6)]
-    fields = [(table.months if x == "month" else table.numbers)(places[x]) for x in names]
+    fields = [(_months if x == "month" else Table.numbers)(table, places[x]) for x in names]
     # A further field counts only while dates repeat, since "min" may be the day's lowest.
     while len(fields) > 4 and np.diff(fields[:-1]).any(axis=0).all():
         fields.pop()
     return from_fields(fields, table.lines), {places[name] for name in names[: len(fields)]}
 
 
-def _fields_by_content(table: Columns, year: int | None) -> dict[str, int]:
+def _months(table: Table, index: int) -> np.ndarray:
+    if table.mostly(index, is_number):
+        return table.numbers(index)
+    months = np.array([month_of(cell) for cell in table.cells[:, index].tolist()])
+    if not months.all():
+        at = int(months.argmin())
+        raise InputError(
+            f"{show(table.cell(at, index))} at line {table.lines[at]} is not a month or a "
+            "season. Write one such as Jan or DJF."
+        )
+    return months
+
+
+def _fields_by_content(table: Table, year: int | None) -> dict[str, int]:
     """Years beside months, and then days and hours for as long as the dates repeat."""
 
     def spans(index: int, low: int, high: int) -> bool:
         with suppress(ValueError, IndexError):
-            values = np.array(sample(table.cells[:, index]), dtype=np.float64)
+            values = np.array(table.sample(index), dtype=np.float64)
             return np.isin(values, np.arange(low, high + 1)).sum() > 0.9 * len(values)
         return False
 
@@ -142,7 +125,7 @@ def _fields_by_content(table: Columns, year: int | None) -> dict[str, int]:
         return {}
     places = {"year": year, "month": named[0] if named else year + 1}
     for name in ("day", "hour"):
-        known = table.cells[:, list(places.values())]
+        known = np.stack([table.cells[:, index] for index in places.values()], axis=1)
         free = [i for i in range(max(places.values()) + 2) if i not in places.values()]
         fits = [index for index in free if spans(index, *_SPANS[name])]
         if not fits or (known[1:] == known[:-1]).all(axis=1).sum() < len(known) / 3:
@@ -151,7 +134,7 @@ def _fields_by_content(table: Columns, year: int | None) -> dict[str, int]:
     return places
 
 
-def _numeric(table: Columns, roles: dict[str, int]) -> Found:
+def _numeric(table: Table, roles: dict[str, int]) -> Found:
     """A column that is named as the time, or a first one that counts like it."""
     for role in ("date", "decimal year", "time", "year"):
         if role in roles:
@@ -180,10 +163,10 @@ def _numeric(table: Columns, roles: dict[str, int]) -> Found:
     return count, set()
 
 
-def _clock(table: Columns, index: int, role: str) -> np.ndarray | None:
+def _clock(table: Table, index: int, role: str) -> np.ndarray | None:
     if not table.mostly(index, is_number):
         raise InputError(
-            f"{table.label(index)} is {show(table.cells[0, index])} at line {table.lines[0]}, "
+            f"{table.label(index)} is {show(table.cell(0, index))} at line {table.lines[0]}, "
             "which is not a date or a number. Write one such as 1997-03-31."
         )
     values = table.numbers(index)

@@ -9,34 +9,69 @@ import re
 from collections.abc import Iterator, Sequence
 from itertools import islice
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from statclosure.errors import InputError
 
 Row = tuple[int, tuple[str, ...]]  # the 1-based line on which a row starts, and its trimmed cells
 
-MAX_BYTES = 256_000_000
 SPACES = " "  # as a separator, any run of white space
 SEPARATORS = (",", ";", "\t", "|", SPACES)
 
 _WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".numbers")
 _WORKBOOK_STARTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"<")  # zip, OLE, XML or HTML
-_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1a\x1c-\x1f]")
+_CONTROLS = set(range(32)) - set(b"\t\n\v\f\r\x1b")
+_LINES_AT_ONCE = 256
 # A unit in brackets stays with the word before it: "Time (days)" is one cell.
 _WORD = re.compile(r'"([^"]*)"|(\S+(?: [(\[][^)\]]{0,40}[)\]])?)')
 
 
-def read_lines(path: Path, limit: int | None = None) -> list[str]:
-    """The lines of a text file in any usual encoding, without their ends."""
-    data = _read_bytes(path, limit or MAX_BYTES)
+class Lines(Sequence[str]):
+    """The lines of a text, without their ends. Each is made a string only when it is needed."""
+
+    def __init__(self, data: bytes) -> None:
+        self._data = data
+        breaks = np.flatnonzero(np.frombuffer(data, np.uint8) == ord("\n"))
+        self._starts = np.concatenate([[0], breaks + 1, [len(data) + 1]])
+
+    def __len__(self) -> int:
+        return len(self._starts) - 1
+
+    def __getitem__(self, index: Any) -> Any:
+        """A line, or a list of consecutive ones."""
+        chosen = range(len(self))[index]
+        if isinstance(chosen, int):
+            return self.encoded(chosen, chosen + 1).decode()
+        return self.encoded(chosen[0], chosen[-1] + 1).decode().split("\n") if chosen else []
+
+    def __iter__(self) -> Iterator[str]:
+        for start in range(0, len(self), _LINES_AT_ONCE):
+            yield from self[start : start + _LINES_AT_ONCE]
+
+    def encoded(self, start: int, stop: int) -> bytes:
+        """A run of lines in UTF-8."""
+        return self._data[self._starts[start] : self._starts[stop] - 1]
+
+
+def read_lines(path: Path, limit: int) -> Lines:
+    """The lines of a text file in any usual encoding, of at most `limit` bytes."""
+    data = _read_bytes(path, limit)
     if path.suffix.lower() in _WORKBOOK_SUFFIXES and data.startswith(_WORKBOOK_STARTS):
         raise InputError("this is a spreadsheet workbook. Open it and save the sheet as CSV.")
-    text = _decode(data).lstrip("\ufeff").rstrip().rstrip("\x1a")
-    if _CONTROL.search(text):
+    if not data.isascii() or 0 in data:
+        data = _decode(data).lstrip("\ufeff").rstrip().encode()
+    data = data.rstrip().rstrip(b"\x1a")
+    if any(control in data for control in _CONTROLS):
         raise InputError("this is a binary file, not text. Unpack it, or save the table as CSV.")
-    if not text.strip():
+    if not data or data.isspace():
         raise InputError("the file is empty. Save the table again.")
-    # str.splitlines also breaks at form feeds and the like, which editors do not count as lines.
-    return text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    return Lines(data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data)
+
+
+def show(cell: str) -> str:
+    return repr(cell if len(cell) <= 60 else cell[:57] + "...")
 
 
 def separators(lines: Sequence[str]) -> tuple[str, ...]:

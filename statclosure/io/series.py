@@ -10,12 +10,12 @@ import xarray as xr
 from statclosure.checks import require_choice, require_memory
 from statclosure.errors import InputError
 from statclosure.files import PathLike, existing_file, naming
+from statclosure.io.arrays import is_numpy, matlab_series, numpy_series
 from statclosure.io.cadence import Cadence, place
 from statclosure.io.netcdf import is_netcdf, read_netcdf
+from statclosure.io.netcdf_series import netcdf_series
 from statclosure.io.published import is_matlab
-from statclosure.io.series.arrays import is_numpy, matlab_series, numpy_series
-from statclosure.io.series.netcdf import netcdf_series
-from statclosure.io.series.text import text_series
+from statclosure.io.text.series import text_series
 
 _MOST_FILLED_PER_ROW, _MOST_FILLED = 100, 1_000_000  # beyond these, a time is likely mistyped
 
@@ -28,8 +28,12 @@ def read_series(
     Missing values are NaN. Times at the two ends that have no value at all are left out.
 
     Args:
+        path: the file. Its content tells its format.
         variables: the names to keep; by default all.
         gaps: "refuse" a missing time step, or "split" the series there with rows of NaN.
+
+    Returns:
+        A float64 variable for each name, with time first.
     """
     require_choice(gaps, ("refuse", "split"), "gaps")
     path = existing_file(path)

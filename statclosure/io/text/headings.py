@@ -6,11 +6,10 @@ from collections import Counter
 from collections.abc import Sequence
 
 from statclosure.errors import InputError
-from statclosure.io.series.cells import is_number
-from statclosure.io.series.dates import CLOCK, is_date, month_of
-from statclosure.io.series.layout import Cells, Layout, is_comment
-from statclosure.io.table.header import bare_name
-from statclosure.io.table.text import SPACES, Row
+from statclosure.io.text.cells import is_number
+from statclosure.io.text.dates import CLOCK, is_date, month_of
+from statclosure.io.text.layout import Cells, Layout, is_comment
+from statclosure.io.text.lines import SPACES, Lines, Row
 
 _ROLES = {
     "year": "year years yr yrs yyyy yy jahr annee an ano anno jaar",
@@ -35,6 +34,13 @@ _DECLARED = re.compile(
 )
 
 
+def bare_name(heading: str) -> str:
+    """A heading without its case, padding and unit, and with its words joined by underscores."""
+    plain = unicodedata.normalize("NFKC", heading).casefold()
+    name = re.split(r"[(\[]| / ", plain, maxsplit=1)[0].strip(" \t\n\"'")
+    return re.sub(r"(?<=\w)[ -](?=\w)", "_", name)
+
+
 def role_of(heading: str) -> str:
     """The part in the date, if any, that a heading suggests."""
     name = re.sub(r"[\u0300-\u036f.]", "", unicodedata.normalize("NFKD", bare_name(heading)))
@@ -48,8 +54,9 @@ def declared_codes(text: str) -> list[float]:
     return [code for code in map(float, _DECLARED.findall(text)) if code <= -9 or code >= 99]
 
 
-def find_headings(above: list[Row], first: Cells, lines: list[str], layout: Layout) -> list[str]:
+def find_headings(lines: Lines, layout: Layout, above: list[Row], start: int) -> list[str]:
     """A heading for each column, with any unit in brackets; or "" where there is none."""
+    first = next(layout.rows(lines[start - 1 : start]))[1] + ("",) * layout.width
     rows = [(n, x) for n, x in above if re.search(r"[^\W_]", "".join(x))][-12:]
     fits = [(index, _fit(x, lines[n - 1], first, layout)) for index, (n, x) in enumerate(rows)]
     fits = [(index, cells) for index, cells in fits if cells]

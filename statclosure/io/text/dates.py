@@ -10,8 +10,8 @@ import numpy as np
 
 from statclosure.errors import InputError
 from statclosure.io.cadence import Cadence, place
-from statclosure.io.series.time import Lines, calendar_dates
-from statclosure.io.table.cells import show
+from statclosure.io.text.lines import show
+from statclosure.io.time_axes import Lines, calendar_dates
 
 _MONTH_NAMES = (
     "january januar janvier enero janeiro gennaio januari janner",
@@ -59,6 +59,7 @@ def month_of(word: str) -> int:
     return _MONTHS.get(plain) or _SEASONS.get(plain, 0)
 
 
+@lru_cache(maxsize=4096)
 def is_date(cell: str) -> bool:
     return len(cell) < 60 and _parts(CLOCK.sub("", cell)) is not None
 

@@ -6,15 +6,16 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
+from operator import itemgetter
 
 from statclosure.errors import InputError
-from statclosure.io.series.cells import is_blank, is_figure, is_number, is_word
-from statclosure.io.table.cells import SHEET_ERROR
-from statclosure.io.table.text import SPACES, Row, separators, split_rows
+from statclosure.io.text.cells import SHEET_ERROR, is_blank, is_figure, is_number, is_word
+from statclosure.io.text.lines import SPACES, Lines, Row, separators, split_rows
 
 Cells = tuple[str, ...]
 
-_TOP_LINES, _SAMPLE_ROWS = 5000, 120
+TOP_LINES, _SAMPLE_ROWS = 5000, 120
+_HEADING_BONUS = 0.3
 _COMMENT = re.compile(rf"(?!({SHEET_ERROR})$)[#%!]|//")
 _SPAN = re.compile(r"[12]\d{3} [12]\d{3}( -?[\d.]+)? *")  # the first and last year of a table
 # Fixed-width numbers that touch, such as 26.5-0.3. A date has no such point before its hyphen.
@@ -31,13 +32,13 @@ class Layout:
     def is_full(self, cells: Cells) -> bool:
         """Whether a row is data beyond doubt."""
         fits = len(cells) == self.width or (self.separator != SPACES and len(cells) > 1)
-        found = self._pick(cells)
+        found = self.pick(cells)
         enough = sum(map(is_figure, found)) >= min(2, len(self.figures))
         return fits and enough and not any(map(is_word, found))
 
     def resembles(self, cells: Cells) -> bool:
         """Whether a row may be data with a fault, which must not pass for a title or a note."""
-        key, *rest = self._pick(cells) or [""]
+        key, *rest = self.pick(cells) or [""]
         if len(self.figures) == 1:
             return len(cells) <= self.width and (
                 not is_word(key) or bool(re.match(r"\W?\d\S*$", key))
@@ -51,7 +52,13 @@ class Layout:
         is_label = is_word(key) and not re.search(r"\d", key)
         return not is_label and len(cells) == self.width and any(map(is_number, rest))
 
-    def _pick(self, cells: Cells) -> list[str]:
+    def is_comment(self, cells: Cells) -> bool:
+        return is_comment(cells)
+
+    def rows(self, lines: Sequence[str], start: int = 0) -> Iterator[Row]:
+        return rows_of(lines, self.separator, start)
+
+    def pick(self, cells: Cells) -> list[str]:
         return [cells[index] for index in self.figures if index < len(cells)]
 
 
@@ -69,31 +76,35 @@ def spread(line: str) -> str:
 def rows_of(lines: Sequence[str], separator: str, start: int = 0) -> Iterator[Row]:
     """The rows that hold anything. A lone "" counts, as the missing value of a single column."""
     for line, cells in split_rows(lines, separator, start):
-        if separator == SPACES and (spaced := spread(lines[line - 1])) is not lines[line - 1]:
+        if separator == SPACES and (spaced := spread(text := lines[line - 1])) is not text:
             cells = next(split_rows([spaced], SPACES))[1]
         if any(cells) or lines[line - 1] == '""':
             yield line, cells
 
 
-def find_layout(lines: list[str]) -> tuple[Layout, list[Row], int]:
+def find_layout(lines: Lines) -> tuple[Layout, list[Row], int]:
     """The layout that makes most sense of the digits, the rows above the data, and its line."""
-    candidates = []
-    for separator in separators(lines):
+    candidates, top = {}, "".join(lines[:TOP_LINES])
+    # A separator that is not there takes the longest to rule out, and cannot beat a perfect fit.
+    for separator in sorted(separators(lines), key=lambda each: each not in top):
         rows = _top_rows(lines, separator)
         if (layout := _layout(rows, separator)) and (start := _start(rows, layout)) is not None:
-            candidates.append((_score(rows, start, layout), layout, rows[:start], rows[start][0]))
+            score = _score(rows, start, layout)
+            candidates[separator] = (score, layout, rows[:start], rows[start][0])
+            if score == (1 + _HEADING_BONUS * (start > 0), True):
+                break
     if not candidates:
         raise InputError(
-            f"there are no rows of numbers up to line {min(len(lines), _TOP_LINES):,}. "
+            f"there are no rows of numbers up to line {min(len(lines), TOP_LINES):,}. "
             "Save the series as a table, with a row for each time."
         )
-    return max(candidates, key=lambda each: each[0])[1:]
+    return max((candidates[x] for x in separators(lines) if x in candidates), key=itemgetter(0))[1:]
 
 
-def _top_rows(lines: list[str], separator: str) -> list[Row]:
+def _top_rows(lines: Lines, separator: str) -> list[Row]:
     """Line by line, since a title need not be valid CSV."""
     rows, with_figures = [], 0
-    for number, line in enumerate(islice(lines, _TOP_LINES), 1):
+    for number, line in enumerate(islice(lines, TOP_LINES), 1):
         with suppress(InputError):
             for _, cells in rows_of([line], separator):
                 rows.append((number, cells))
@@ -166,4 +177,4 @@ def _score(rows: list[Row], start: int, layout: Layout) -> tuple[float, bool]:
         has_header = any(len(cells) == layout.width and any(cells[1:]) for cells in above)
     else:  # any title is one cell, so only a single word counts
         has_header = bool(above and re.fullmatch(r"[^\s,;|]+( [(\[].*)?", " ".join(above[-1])))
-    return round(share + 0.3 * has_header, 1), layout.width > 1
+    return round(share + _HEADING_BONUS * has_header, 1), layout.width > 1

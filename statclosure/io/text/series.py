@@ -10,15 +10,16 @@ import xarray as xr
 
 from statclosure.checks import require_choice
 from statclosure.errors import InputError
-from statclosure.io.series.body import Body, is_code_line, read_body, uneven_row
-from statclosure.io.series.cells import is_number, read_numbers, sample
-from statclosure.io.series.columns import Columns, find_time
-from statclosure.io.series.headings import declared_codes, find_headings, name_and_unit, role_of
-from statclosure.io.series.layout import find_layout, rows_of
-from statclosure.io.series.missing import without_codes
-from statclosure.io.series.months import by_month, month_columns
-from statclosure.io.table.cells import show
-from statclosure.io.table.text import read_lines
+from statclosure.io.missing import without_codes
+from statclosure.io.text.body import is_code_line, read_body, uneven_row
+from statclosure.io.text.cells import is_number
+from statclosure.io.text.headings import declared_codes, find_headings, name_and_unit, role_of
+from statclosure.io.text.layout import find_layout
+from statclosure.io.text.lines import read_lines, show
+from statclosure.io.text.months import by_month, month_columns
+from statclosure.io.text.numbers import read_numbers
+from statclosure.io.text.table import Table
+from statclosure.io.text.times import find_time
 
 MOST_BYTES = 1_000_000_000
 
@@ -33,36 +34,30 @@ def labelled_rows(path: Path, wanted: list[str], label: str) -> tuple[xr.Dataset
     """The rows as they stand, and their lines. A column headed `label` becomes a coordinate."""
     lines = read_lines(path, MOST_BYTES)
     layout, above, start = find_layout(lines)
-    first = next(rows_of(lines[start - 1 : start], layout.separator))[1]
-    headings = find_headings(above, first + ("",) * layout.width, lines, layout)
     repeats = {cells for _, cells in above}
-    body = read_body(lines, layout, start, len(headings), repeats)
-    notes = "\n".join([*lines[: start - 1], *lines[body.lines[-1] :]])
-    del lines
+    table = read_body(lines, layout, start, find_headings(lines, layout, above, start), repeats)
+    notes = "\n".join([*lines[: start - 1], *lines[table.lines[-1] :]])
     codes = declared_codes(notes)
-    if body.footer and is_code_line(body.footer[0][1], layout):
-        column = {"the code": np.array(body.footer[0][1][:1])}
-        codes += [*read_numbers(column, body.lines[-1:], layout.separator)["the code"]]
-    table = Columns(headings, body.cells, body.lines, layout.separator)
+    if table.footer and is_code_line(table.footer[0][1], layout):
+        column = {"the code": np.array(table.footer[0][1][:1])}
+        codes += [*read_numbers(column, table.lines[-1:], layout.separator)["the code"]]
+    if label == "scenario":  # its names may look like dates, years or months
+        table.names = next((i for i, x in enumerate(table.headings) if role_of(x) == label), None)
     if months := month_columns(table):
-        series, at = by_month(table, months, body, above, path.stem, codes)
+        series, at = by_month(table, months, above, path.stem, codes)
     else:
-        _refuse_stray_rows(body, table, repeats)
-        series, at = _by_column(table, path.stem, wanted, codes, label), body.lines
+        # A title or the headings may come again on each page. Other text may be damaged data.
+        if stray := [*table.short, *(row for row in table.asides if row[1] not in repeats)]:
+            raise uneven_row(min(stray), table)
+        series, at = _by_column(table, path.stem, wanted, codes, label), table.lines
     units = re.search(r"(?im)^\W*units?\s*[:=]\s*([^,;\t\"\n]+)", notes)
     if units and len(series) == 1:
         next(iter(series.values())).attrs.setdefault("units", units[1].strip())
     return series, at
 
 
-def _refuse_stray_rows(body: Body, table: Columns, repeats: set[tuple[str, ...]]) -> None:
-    """A title or the headings may come again on each page. Other text may be damaged data."""
-    if stray := [*body.short, *(row for row in body.asides if row[1] not in repeats)]:
-        raise uneven_row(min(stray), len(table.headings), table.separator)
-
-
 def _by_column(
-    table: Columns, stem: str, wanted: list[str], codes: list[float], label: str
+    table: Table, stem: str, wanted: list[str], codes: list[float], label: str
 ) -> xr.Dataset:
     time, used = find_time(table)
     if not used:
@@ -77,26 +72,26 @@ def _by_column(
     places = dict(zip(_names([table.headings[i] for i in numeric], stem), numeric, strict=True))
     for name in wanted:
         require_choice(name, places, "variable")
-    cells = {name: table.cells[:, places[name]] for name in wanted or places}
+    chosen = {name: places[name] for name in wanted or places}
     series = xr.Dataset(coords={"time": time})
     if time.dtype.kind == "f" and (units := name_and_unit(table.headings[min(used)])[1]):
         series["time"].attrs["units"] = units
     if labels:
         series.coords[label] = ("time", table.cells[:, labels[0]].astype(object))
     variables = {}
-    for name, values in read_numbers(cells, table.lines, table.separator).items():
+    for name, values in table.columns(chosen).items():
         units = name_and_unit(table.headings[places[name]])[1]
         variables[name] = ("time", without_codes(values, codes), {"units": units} if units else {})
     return series.assign(variables)
 
 
-def _is_numeric(table: Columns, index: int, wanted: list[str]) -> bool:
-    cells = sample(table.cells[:, index])
+def _is_numeric(table: Table, index: int, wanted: list[str]) -> bool:
+    cells = table.sample(index)
     # Some numbers among other digits are a column with faults, which is refused, not left out.
     if any(map(is_number, cells)) and table.mostly(index, re.compile(r"\d").search):
         return True
     if not cells:  # a named column of NaN stays, but an empty one does not
-        return bool(table.headings[index] and table.cells[0, index])
+        return bool(table.headings[index] and table.cell(0, index))
     if not wanted and any(re.match(r"\W{0,2}\d", cell) for cell in cells):
         warnings.warn(
             f"{table.label(index)} holds text such as {show(cells[0])}, and is left out.",
@@ -121,15 +116,17 @@ def _names(headings: list[str], stem: str) -> list[str]:
     return list(names)[1:]
 
 
-def _refuse_misreadings(table: Columns) -> None:
+def _refuse_misreadings(table: Table) -> None:
     """With neither headings nor times, only the shape and the cells show what a table is."""
     if any(table.headings):
         return
-    if len(table.cells) < table.cells.shape[1]:
+    shape = len(table.lines), len(table.headings)
+    if shape[0] < shape[1]:
         raise InputError(
-            f"the table has shape {table.cells.shape}, but must be (time, variable). Transpose it."
+            f"the table has shape {shape}, but must be (time, variable). Transpose it."
         )
-    rows = [",".join(row) for row in table.cells[:200].tolist()]
+    columns = [table.cells[:200, index] for index in range(len(table.headings))]
+    rows = [",".join(row) for row in zip(*columns, strict=True)]
     if table.separator == "," and all(re.fullmatch(r"-?\d+,\d*", row) for row in rows):
         raise InputError(
             f"{show(rows[0])} at line {table.lines[0]} may be one number or two. "

@@ -13,9 +13,9 @@ import xarray as xr
 
 from statclosure.checks import require_memory
 from statclosure.errors import InputError
-from statclosure.io.series.dates import from_spellings
-from statclosure.io.series.missing import without_codes
-from statclosure.io.series.time import from_fields, from_numbers
+from statclosure.io.missing import without_codes
+from statclosure.io.text.dates import from_spellings
+from statclosure.io.time_axes import from_fields, from_numbers
 
 Arrays = dict[str, np.ndarray]
 

@@ -6,17 +6,17 @@ import numpy as np
 import xarray as xr
 
 from statclosure.errors import InputError
-from statclosure.io.series.body import Body, uneven_row
-from statclosure.io.series.cells import is_number, read_numbers
-from statclosure.io.series.columns import Columns
-from statclosure.io.series.dates import month_of
-from statclosure.io.series.headings import name_and_unit, role_of
-from statclosure.io.series.missing import without_codes
-from statclosure.io.series.time import are_years, from_fields
-from statclosure.io.table.text import Row
+from statclosure.io.missing import without_codes
+from statclosure.io.text.body import uneven_row
+from statclosure.io.text.cells import is_number
+from statclosure.io.text.dates import month_of
+from statclosure.io.text.headings import name_and_unit, role_of
+from statclosure.io.text.lines import Row
+from statclosure.io.text.table import Table
+from statclosure.io.time_axes import are_years, from_fields
 
 
-def month_columns(table: Columns) -> dict[int, int]:
+def month_columns(table: Table) -> dict[int, int]:
     """The month of each column that has one, if the table is of this kind."""
     year, headings = year_column(table), [name_and_unit(x)[0] for x in table.headings]
     if len(headings) < 5 or not table.mostly(year, lambda x: re.fullmatch(r"\d{1,4}(\.0*)?", x)):
@@ -40,31 +40,26 @@ def month_columns(table: Columns) -> dict[int, int]:
     return {month: month for month in range(1, 13)}
 
 
-def year_column(table: Columns) -> int:
+def year_column(table: Table) -> int:
     return next((i for i, x in enumerate(table.headings) if role_of(x) == "year"), 0)
 
 
 def by_month(
-    table: Columns,
-    months: dict[int, int],
-    body: Body,
-    above: list[Row],
-    name: str,
-    codes: list[float],
+    table: Table, months: dict[int, int], above: list[Row], name: str, codes: list[float]
 ) -> tuple[xr.Dataset, np.ndarray]:
     """One series; or one for each table, where the years start again under a new title."""
     years = table.numbers(year_column(table))
-    cells = {table.label(index): table.cells[:, index] for index in months}
-    values = np.array([*read_numbers(cells, table.lines, table.separator).values()]).T
-    asides = np.searchsorted(table.lines, [line for line, _ in body.asides])
+    places = {table.label(index): index for index in months}
+    values = np.array([*table.columns(places).values()]).T
+    asides = np.searchsorted(table.lines, [line for line, _ in table.asides])
     starts = sorted(
         {0} | {int(row) for row in asides if row < len(years) and years[row] in years[:row]}
     )
     tables = np.split(np.arange(len(years)), starts[1:])
     ends = {table.lines[rows[years[rows].argmax()]] for rows in tables}
-    for line, row in body.short:
+    for line, row in table.short:
         if line not in ends:  # only the latest year may be unfinished
-            raise uneven_row((line, row), len(table.headings), table.separator)
+            raise uneven_row((line, row), table)
     longest = max(tables, key=len)
     longest = longest[::-1] if years[longest[0]] > years[longest[-1]] else longest
     series: dict[str, tuple[str, np.ndarray]] = {}
@@ -79,7 +74,7 @@ def by_month(
                     "Give each table its own file."
                 )
             filled[shared] = values[rows]
-        title = (len(tables) > 1 and _title([*above, *body.asides], line)) or name
+        title = (len(tables) > 1 and _title([*above, *table.asides], line)) or name
         title = f"{title}_{len(series) + 1}" if title in {*series, "time"} else title
         series[title] = ("time", without_codes(filled.ravel(), codes))
     lines = table.lines[longest].repeat(len(months))

@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 
 from statclosure.errors import InputError
-from statclosure.io.series.dates import from_spellings
-from statclosure.io.series.missing import without_codes
-from statclosure.io.series.time import from_fields, from_numbers, from_units, has_origin
+from statclosure.io.missing import without_codes
+from statclosure.io.text.dates import from_spellings
+from statclosure.io.time_axes import from_fields, from_numbers, from_units, has_origin
 
 _TIME_NAME = re.compile(r"t|\w*time\w*|dates?|years?|months?|days?", re.IGNORECASE)
 _BOOKKEEPING = re.compile(

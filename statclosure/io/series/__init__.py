@@ -1,1 +1,0 @@
-"""Reading a time series from a file, whatever its format and layout."""

@@ -1,1 +1,0 @@
-"""Reading numbers from text files, however they were saved."""

@@ -1,0 +1,61 @@
+"""The rows of data in a text file, under their headings."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from statclosure.io.text.bulk import PlainCells
+from statclosure.io.text.cells import is_blank
+from statclosure.io.text.lines import Row
+from statclosure.io.text.numbers import as_floats, has_decimal_point, read_numbers
+
+
+@dataclass
+class Table:
+    headings: list[str]
+    separator: str
+    cells: np.ndarray | PlainCells  # (row, column)
+    lines: np.ndarray  # the 1-based line of each row
+    parsed: dict[int, np.ndarray] = field(default_factory=dict)  # the columns that pandas has read
+    short: list[Row] = field(default_factory=list)  # rows of data that stop early
+    asides: list[Row] = field(default_factory=list)  # rows of text among the data
+    footer: list[Row] = field(default_factory=list)
+    names: int | None = None  # a column of names, whatever else they look like
+
+    def label(self, index: int) -> str:
+        return self.headings[index] or f"column {index + 1}"
+
+    def cell(self, row: int, index: int) -> str:
+        return self.cells[[row], index][0]
+
+    def sample(self, index: int) -> list[str]:
+        """Some cells that are not blank, from all along a column."""
+        if index == self.names:
+            return []
+        some = self.cells[:: 1 + len(self.lines) // 200, index].tolist()
+        return [cell for cell in some if not is_blank(cell)] or [
+            cell for cell in np.unique(self.cells[:, index])[-200:].tolist() if not is_blank(cell)
+        ]
+
+    def mostly(self, index: int, test: Callable[[str], object]) -> bool:
+        cells = self.sample(index)
+        return 2 * sum(map(bool, map(test, cells))) >= max(len(cells), 1)
+
+    def numbers(self, index: int) -> np.ndarray:
+        """A column that tells the time, whose cells may have a * for a footnote."""
+        if self.parsed:
+            return self.columns({self.label(index): index}).popitem()[1]
+        column = {self.label(index): np.strings.rstrip(self.cells[:, index], "*")}
+        return read_numbers(column, self.lines, self.separator).popitem()[1]
+
+    def columns(self, places: dict[str, int], *, strict: bool = False) -> dict[str, np.ndarray]:
+        """The numbers at these places. If `strict`, the caller judges what became NaN."""
+        may_group = self.separator != "," if strict else self.separator == ";"  # as in 1.250
+        is_parsed = all(i in self.parsed and self.parsed[i].dtype == float for i in places.values())
+        if is_parsed and (
+            not may_group or any(has_decimal_point(self.sample(i)) for i in places.values())
+        ):
+            return {name: self.parsed[index] for name, index in places.items()}
+        cells = {name: self.cells[:, index] for name, index in places.items()}
+        return (as_floats if strict else read_numbers)(cells, self.lines, self.separator)
