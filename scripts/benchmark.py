@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import torch
-from speed import closures, commands, peers, scaling
+from speed import closures, commands, peers, reading, scaling
 from speed.timing import Rows
 
 PARTS: dict[str, Callable[..., Rows]] = {
@@ -14,6 +14,7 @@ PARTS: dict[str, Callable[..., Rows]] = {
     "scaling": scaling.scaling,
     "prediction": closures.prediction,
     "closures": closures.free_runs,
+    "reading": reading.reading,
     "start": commands.start_up,
     "training": commands.training,
 }
