@@ -71,8 +71,13 @@ class Workers(AbstractContextManager):
         """The result of each job. `key` is all that they depend on, if they are to be kept."""
         own = range(self.rank, len(jobs), self.size)
         prefix = self.folder / _digest(key) if self.folder and key else None
+        with_gradients = torch.is_grad_enabled()  # Each thread has its own setting.
 
         def run(index: int) -> Any:
+            with torch.set_grad_enabled(with_gradients):
+                return find(index)
+
+        def find(index: int) -> Any:
             if prefix is None:
                 return function(jobs[index])
             self._kept.append(path := prefix.with_suffix(f".{index}.shard"))
@@ -84,16 +89,10 @@ class Workers(AbstractContextManager):
             return result
 
         with thread_pool(len(own)) as pool:
-            apply = pool.map if pool else map
+            found, weights = (pool.map if pool else map)(run, own), [1] * len(own)
+            show = bool(title) and not self.rank
             results = self.agreed(
-                lambda: list(
-                    track(
-                        apply(run, own),
-                        title or "",
-                        weights=[1] * len(own),
-                        show=bool(title) and not self.rank,
-                    )
-                )
+                lambda: list(track(found, title or "", weights=weights, show=show))
             )
         return [results[index % self.size][index // self.size] for index in range(len(jobs))]
 

@@ -3,3 +3,5 @@
 defaults:
   - stochastic_manifold
 name: double_gyre
+model:
+  sweep: 1.081  # the report follows the steady amplitude from R = 37 to 40

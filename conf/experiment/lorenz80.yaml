@@ -12,3 +12,5 @@ data:
 model:
   lobe: y3
   day: 8.0
+  # About the sampling errors of a candidate's run.
+  tolerances: {std: 0.018, memory: 0.07, density: 0.05, sojourn: 0.08, roughness: 0.25}

@@ -9,6 +9,7 @@ modulated: true     # their growth and frequency follow the slow flow
 memory: null        # the longest lag to match
 lobe: null          # a slow variable whose switches past ±threshold end a sojourn
 threshold: 0.2
+tolerances: null    # the errors that count as one in the search, by kind
 day: null           # time units in a day, for the report
 step: null
 seed: ${seed}

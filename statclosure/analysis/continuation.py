@@ -3,12 +3,13 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.optimize
 import torch
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -56,7 +57,7 @@ def continuation(
     start: float,
     stop: float,
     *,
-    guess: Any = None,
+    guess: ArrayLike | Tensor | None = None,
     branches: int = 7,
 ) -> Diagram:
     """The steady states of `family(parameter)` between two values of the parameter.

@@ -8,6 +8,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 import torch
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from statclosure.errors import ConvergenceError, InputError
@@ -45,7 +46,7 @@ def newton(start: Tensor, correction: Callable[[Tensor], Tensor]) -> Tensor | No
 
 
 @torch.no_grad()
-def steady_state(system: System, guess: Any = None) -> Float[Tensor, " site"]:
+def steady_state(system: System, guess: ArrayLike | Tensor | None = None) -> Float[Tensor, " site"]:
     """The one that Newton's method reaches from `guess`, which is rest by default.
 
     Where that fails, the guess's residual is taken away in parts. From rest this turns the forcing
@@ -73,6 +74,7 @@ def steady_state(system: System, guess: Any = None) -> Float[Tensor, " site"]:
     return state
 
 
+@torch.no_grad()
 def settled_state(system: System, start: Tensor, growth: float) -> Float[Tensor, " site"]:
     """The steady state to which a disturbance leads that grows at this rate.
 

@@ -11,7 +11,7 @@ from statclosure.data.response.scenario_files import read_controls, read_scenari
 from statclosure.data.response.scenario_options import scenario_arguments
 from statclosure.data.trajectories.long_runs import trajectories
 from statclosure.io.results import write_result
-from statclosure.systems import QuadraticSystem
+from statclosure.systems.forced import ForcedSystem
 from statclosure.systems.system import require_system
 from statclosure.workers import Workers
 
@@ -23,7 +23,7 @@ def run(settings: DictConfig) -> None:
     usual = system.usual_scales
     options = {name: settings[name] for name in ("members", "step", "spin_up", "seed", "device")}
     by_name = partial(read_controls, names=list(system.control_schedules))
-    read = read_scenarios if isinstance(system, QuadraticSystem) else by_name
+    read = read_scenarios if isinstance(system, ForcedSystem) else by_name
     arguments = scenario_arguments(config.as_plain(settings), usual.interval, read)
     arguments |= {"step": usual.step, "spin_up": usual.spin_up}
     arguments |= {name: value for name, value in options.items() if value is not None}

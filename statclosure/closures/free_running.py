@@ -16,6 +16,7 @@ from statclosure.errors import InputError
 from statclosure.solvers.integration import as_generator
 from statclosure.systems import QuadraticSystem
 from statclosure.systems.descriptions import from_description
+from statclosure.systems.system import SystemDescription
 
 _STORED_STARTS = 64
 
@@ -29,7 +30,7 @@ class FreeRunningClosure(Closure):
     starts: Tensor
     system: QuadraticSystem
 
-    def __init__(self, system: dict[str, Any]) -> None:
+    def __init__(self, system: SystemDescription) -> None:
         super().__init__()
         # Not a submodule: it stays in float64 on the CPU, and out of the weights.
         self.__dict__["system"] = from_description(system)

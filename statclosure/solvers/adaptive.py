@@ -28,8 +28,7 @@ def solve(
         raise InputError(f"A system with noise needs fixed steps: use method='rk4', not {method}.")
     watched = _Watched(system, time[0], start)
     # Steps end at a schedule's corners; a long one could otherwise jump over a pulse.
-    parts = (*system.children(), *system.control_schedules.values())
-    corners = [each.time.to(time) for each in parts if isinstance(each, Schedule)]
+    corners = [each.time.to(time) for each in system.modules() if isinstance(each, Schedule)]
     # dopri8 interpolates at a lower order, so its steps end at the outputs too.
     stops = torch.cat([time if method == "dopri8" else time[:1], *corners]).unique()
     # A step that happens to land on a stop makes torchdiffeq ignore all later ones. Steps that grow

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from statclosure.solvers.step_plan import StepPlan
-from statclosure.solvers.stepping import Stages, follow, forcing_and_damping
-from statclosure.systems.quadratic import State
+from statclosure.solvers.stepping import Stages, follow, with_noise
 from statclosure.systems.spectral import Modal, SpectralSystem
+from statclosure.systems.system import State
 
 # The rest of the rate, at the start (0), the middle (1) or the end (2) of a step.
 Rest = Callable[[Modal, int], Modal]
@@ -26,17 +26,24 @@ def advance(
     directions: Tensor | None = None,
 ) -> tuple[State, Tensor]:
     """The same as `runge_kutta.advance`, by one of the METHODS."""
-    start = system.to_modes(state)
+    start, overrides = system.to_modes(state), system.overrides
     is_driven = moves.is_driven or moves.noise is not None
 
     @cache
     def scheme(size: float) -> Scheme:
-        return METHODS[method](size * system.rates.to(start.device, torch.complex128), size, start)
+        return METHODS[method](
+            size * system.eigenvalues.to(start.device, torch.complex128), size, start
+        )
 
     def step(modal: Modal, size: float, controls: Stages, noise: Tensor | None) -> Modal:
-        forcing, damping = forcing_and_damping(controls, noise)
+        controls = with_noise(controls, noise)
+        forcing, damping = controls["forcing"], controls["damping"]
 
         def rest(modal: Modal, stage: int) -> Modal:
+            if overrides:  # The rest is then all of the subclass's rate but the stiff part.
+                now = {name: x[..., stage, :] for name, x in controls.items()}
+                rate = system.rate_under(system.to_states(modal), now)
+                return system.to_modes(rate) - system.eigenvalues.to(modal) * modal
             if not is_driven:
                 return system.nonlinear(modal)
             drive = forcing[..., stage, :] - damping[..., stage, :] * system.to_states(modal)

@@ -18,7 +18,7 @@ from statclosure.solvers import exponential, runge_kutta
 from statclosure.solvers.divergence import all_finite, divergence
 from statclosure.solvers.moments import EnsembleMoments
 from statclosure.solvers.step_plan import StepPlan, plan
-from statclosure.systems.quadratic import QuadraticSystem
+from statclosure.systems.forced import ForcedSystem
 from statclosure.systems.spectral import SpectralSystem
 from statclosure.systems.system import State, System
 
@@ -111,7 +111,7 @@ def _choose_stepper(
     system: System, state: State, moves: StepPlan, method: str, backend: str
 ) -> Stepper | None:
     """One in torch, or none where the compiled kernel applies."""
-    controls, is_quadratic = moves.controls.values(), isinstance(system, QuadraticSystem)
+    controls = moves.controls.values()
     inputs = (state, *controls, *system.buffers(), *system.parameters())
     obstacles = {
         "a gradient is needed": torch.is_grad_enabled() and any(x.requires_grad for x in inputs),
@@ -119,15 +119,22 @@ def _choose_stepper(
         "the state is not float32 or float64": state.dtype not in (torch.float32, torch.float64),
         "members are driven differently": any(x.ndim > 3 for x in controls),
         "the method is not rk4 or euler": method in exponential.METHODS,
-        "the system is not a QuadraticSystem": not is_quadratic,
-        "the system has its own tendency": is_quadratic and not system.has_program,
     }
+    if not system.has_program:
+        own = isinstance(system, ForcedSystem) and system.overrides
+        reason = f"has its own {' and '.join(own)}" if own else "is not a QuadraticSystem of terms"
+        obstacles[f"the system {reason}"] = True
     found = [reason for reason, holds in obstacles.items() if holds]
     if backend == "compiled" and found:
         raise InputError(f"The compiled kernel cannot run here: {' and '.join(found)}.")
     if method in exponential.METHODS:
         if not isinstance(system, SpectralSystem):
-            raise InputError(f"{method} needs a spectral system, and {system.name} is not one.")
+            raise InputError(
+                f"{method} needs a spectral system, such as a PeriodicSystem, and {system.name} "
+                "is not one."
+            )
+        if system.has_noise_function:
+            raise InputError(f"{method} cannot follow the `noise` of {system.name}. Use rk4.")
         return partial(exponential.advance, method)
     if backend == "torch" or found:
         return runge_kutta.advance if method == "rk4" else runge_kutta.advance_by_euler
@@ -137,7 +144,7 @@ def _choose_stepper(
 def _compile(system: System, method: str) -> Stepper:
     from statclosure.solvers.kernel import Kernel  # numba is slow to import
 
-    assert isinstance(system, QuadraticSystem)  # No other is left to the kernel.
+    assert isinstance(system, ForcedSystem)  # No other is left to the kernel.
     return Kernel(system, method)
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from statclosure.checks import (
@@ -15,7 +16,7 @@ from statclosure.checks import (
     require_choice,
     require_memory,
 )
-from statclosure.devices import as_device, parts
+from statclosure.devices import Device, as_device, parts
 from statclosure.errors import InputError
 from statclosure.solvers import adaptive
 from statclosure.solvers.divergence import all_finite
@@ -28,13 +29,13 @@ _SURELY_FITS = 2**20  # bytes; asking the machine takes longer than a short run 
 
 def integrate(
     system: System,
-    start: Any,
-    time: Any,
+    start: ArrayLike | Tensor,
+    time: ArrayLike | Tensor,
     step: float | None = None,
     *,
     method: str | None = None,
     seed: int | torch.Generator = 0,
-    device: Any = None,
+    device: Device = None,
     backend: str = "auto",
     rtol: float = 1e-7,
     atol: float = 1e-9,
@@ -69,13 +70,13 @@ def integrate(
         require_memory(needed, f"{state.numel() // system.size:,} members at {len(time):,} times")
     if not all_finite(state):
         as_numbers(state, "start")
-    if device is not None and (device := as_device(device)) != state.device:
+    if device is not None and (target := as_device(device)) != state.device:
         options: dict[str, Any] = {"method": method, "backend": backend, "adjoint": adjoint}
-        options |= {"rtol": rtol, "atol": atol, "seed": as_generator(seed, device)}
+        options |= {"rtol": rtol, "atol": atol, "seed": as_generator(seed, target)}
         is_shared = state.ndim > 1 and all(each.ndim == 1 for each in system.controls_at().values())
         size = state[0].numel() * state.element_size() * (len(time) + _WORKING_STATES)
-        shares = parts(len(state), size, device) if is_shared else [slice(None)]
-        runs = (integrate(system, state[x].to(device), given, step, **options) for x in shares)
+        shares = parts(len(state), size, target) if is_shared else [slice(None)]
+        runs = (integrate(system, state[x].to(target), given, step, **options) for x in shares)
         return torch.cat([each.to(state.device) for each in runs])
     if method in adaptive.METHODS:
         times = torch.from_numpy(time).to(state.device)
@@ -111,13 +112,13 @@ def as_generator(
     return torch.Generator(device).manual_seed(as_count(seed, "seed", minimum=0))
 
 
-def generator_for(seed: int, *place: int, device: Any = "cpu") -> torch.Generator:
+def generator_for(seed: int, *place: int, device: torch.device | str = "cpu") -> torch.Generator:
     """An independent stream for each place, so that parts of a job can run in any order."""
     entropy = np.random.SeedSequence(as_count(seed, "seed", minimum=0), spawn_key=place)
     return as_generator(int(entropy.generate_state(1)[0]), device)
 
 
-def _as_state(system: System, start: Any) -> State:
+def _as_state(system: System, start: ArrayLike | Tensor) -> State:
     if not isinstance(start, Tensor):
         single = getattr(start, "dtype", None) == np.float32
         start = torch.from_numpy(as_numbers(start, "start")).to(

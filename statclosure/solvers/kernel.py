@@ -1,10 +1,9 @@
-"""Compiled Runge-Kutta steps for any quadratic system on a CPU.
+"""Compiled Runge-Kutta steps for any system with a program, on a CPU.
 
 A block of members stays in the first-level cache through a whole stretch of steps. Blocks are
 shared among plain threads: numba's own thread pool can hang a process that later forks.
 """
 
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -21,7 +20,9 @@ from statclosure.solvers.kernel_tally import Tally, compile_tally
 from statclosure.solvers.machine_code import lanes
 from statclosure.solvers.moments import EnsembleMoments, merge_moments
 from statclosure.solvers.step_plan import StepPlan
-from statclosure.systems.quadratic import QuadraticSystem, State
+from statclosure.systems.forced import ForcedSystem
+from statclosure.systems.system import State
+from statclosure.workers import thread_pool
 
 # The share of members that a thread takes at once. Being fixed, it makes the rounding of moments
 # the same for any number of threads.
@@ -31,19 +32,11 @@ _MEMBERS_PER_TASK = 1024
 class Kernel:
     """Called like `runge_kutta.advance`, or like `advance_by_euler`, with the same result."""
 
-    def __init__(
-        self,
-        system: QuadraticSystem,
-        method: str,
-    ) -> None:
+    def __init__(self, system: ForcedSystem, method: str) -> None:
         self.program, self.is_euler = system.program, method == "euler"
 
     def __call__(
-        self,
-        system: QuadraticSystem,
-        state: State,
-        moves: StepPlan,
-        directions: Tensor | None = None,
+        self, system: ForcedSystem, state: State, moves: StepPlan, directions: Tensor | None = None
     ) -> tuple[State, Tensor]:
         size, count, times = system.size, len(moves.sizes), int(moves.is_output.sum())
         members = state.detach().reshape(-1, size).contiguous()
@@ -79,11 +72,8 @@ class Kernel:
             return None if directions is None else tally.moments(last - first)
 
         tasks = range(0, len(members), _MEMBERS_PER_TASK)
-        if (threads := min(torch.get_num_threads(), len(tasks))) > 1:
-            with ThreadPoolExecutor(threads) as pool:
-                parts = list(pool.map(run, tasks))
-        else:
-            parts = list(map(run, tasks))
+        with thread_pool(len(tasks)) as pool:
+            parts = list((pool.map if pool else map)(run, tasks))
         if directions is None:
             return moved.reshape(state.shape), outputs.reshape(*state.shape[:-1], times, size)
         merged = merge_moments([part for part in parts if part])

@@ -6,8 +6,7 @@ from functools import partial
 from torch import Tensor
 
 from statclosure.solvers.step_plan import StepPlan
-from statclosure.solvers.stepping import Stages, follow, forcing_and_damping
-from statclosure.systems.quadratic import QuadraticSystem
+from statclosure.solvers.stepping import Stages, follow, with_noise
 from statclosure.systems.system import State, System
 
 
@@ -46,9 +45,8 @@ def _begin_step(
     system: System, start: State, size: float, controls: Stages, noise: Tensor | None
 ) -> tuple[Callable[[State, int], State], State]:
     """The rate at a step's start (0), middle (1) or end (2), and `start` after the noise's kick."""
-    if isinstance(system, QuadraticSystem):  # It has no kick: its noise is part of its rate.
-        forcing, damping = (x.unbind(-2) for x in forcing_and_damping(controls, noise))
-        return lambda state, stage: system.tendency(state, forcing[stage], damping[stage]), start
+    if system.noise_is_forcing:
+        controls, noise = with_noise(controls, noise), None
     by_stage = {name: x.unbind(-2) for name, x in controls.items()}
     stages = [{name: x[stage] for name, x in by_stage.items()} for stage in range(3)]
     if noise is not None and system.has_noise_function:

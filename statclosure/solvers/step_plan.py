@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from statclosure.errors import InputError
-from statclosure.systems import QuadraticSystem, System
+from statclosure.systems import System
 
 MOST_STEPS = 10**10
 # The most numbers in any array of one stretch: this keeps memory flat in a run's length.
@@ -70,12 +70,13 @@ def plan(
     output_size: int,
 ) -> Iterator[StepPlan]:
     """The moves of a run, in stretches. `precision` is the relative rounding error of `time`."""
+    system.require_rate_of_controls()
     whole, fraction = locate(time, step, precision)
     output_places = whole + np.arange(len(time))
     most_outputs = max(1, _BUDGET // output_size)
     widest = max([state.shape[-1], *map(torch.numel, system.controls_at().values())])
     most_moves = max(1, _BUDGET // (8 * widest))
-    if not isinstance(system, QuadraticSystem):
+    if not system.noise_is_forcing:
         most_moves = min(most_moves, _MOST_SLOW_MOVES)
     noise = _WhiteNoise(system, state, generator) if system.stochastic else None
     if noise:
@@ -102,13 +103,13 @@ class _WhiteNoise:
     """The mean of dW/dt over each step, times the amplitude: strong order 1 if that is fixed."""
 
     def __init__(self, system: System, state: Tensor, generator: torch.Generator | None) -> None:
-        amplitude = torch.ones(system.size) if system.has_noise_function else system.noise
+        amplitude = torch.ones(system.size) if system.has_noise_function else system.noise_amplitude
         self.amplitude = amplitude.to(state)
         self.shape = (*state.shape[:-1], self.amplitude.shape[-1])
         self.generator = generator
         # Steps are drawn in blocks whose size the outputs do not change, so neither does the path.
         # Only the kernel is fast enough to gain from long blocks, and a short run wastes them.
-        longest = 1024 if isinstance(system, QuadraticSystem) else 16
+        longest = 1024 if system.noise_is_forcing else 16
         self.block = int(np.clip(_DRAWN_AT_ONCE // state.numel(), 1, longest))
         self.drawn = self._draw()
 

@@ -14,10 +14,11 @@ Stages = dict[str, Float[Tensor, "*batch 3 site"]]  # the controls at a step's s
 Step = Callable[[Tensor, float, Stages, Tensor | None], Tensor]
 
 
-def forcing_and_damping(controls: Stages, noise: Tensor | None) -> tuple[Tensor, Tensor]:
-    """A quadratic system takes its noise as forcing, which `MultiplicativeNoise` relies on."""
-    forcing = controls["forcing"]
-    return forcing if noise is None else forcing + noise.unsqueeze(-2), controls["damping"]
+def with_noise(controls: Stages, noise: Tensor | None) -> Stages:
+    """For a system that takes its noise as forcing, which `MultiplicativeNoise` relies on."""
+    if noise is None:
+        return controls
+    return controls | {"forcing": controls["forcing"] + noise.unsqueeze(-2)}
 
 
 def follow(

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from statclosure.errors import DivergenceError, InputError
 from statclosure.solvers.integration import as_generator, integrate
-from statclosure.systems.quadratic import QuadraticSystem
 from statclosure.systems.system import System, TimeScales
 
 _MEMBERS, _STEPS, _ROUNDS, _RETRIES = 64, 2000, 3, 4
@@ -18,11 +17,16 @@ _FINER_FOR_NOISE = 8
 _MOST_STEPS_IN_INTERVAL = 2**16
 
 
+def estimate_time_scales(system: System) -> TimeScales:
+    trained = b"".join(
+        x.detach().cpu().double().to_dense().numpy().tobytes() for x in system.parameters()
+    )
+    return system.time_scales or _pilot(system, trained)
+
+
 @lru_cache(maxsize=1)  # The solver and the dataset each ask.
 @torch.no_grad()
-def estimate_time_scales(system: System) -> TimeScales:
-    if system.time_scales is not None:
-        return system.time_scales
+def _pilot(system: System, trained: bytes) -> TimeScales:
     generator = as_generator(0)
     states = system.random_states(_MEMBERS, generator)
     for index in range(_ROUNDS):
@@ -39,13 +43,13 @@ def estimate_time_scales(system: System) -> TimeScales:
     fastest = _fastest_rate(system, states)
     spread = float(states.var(dim=0).sum())
     typical = (float(system(0.0, states).var(dim=0).sum()) / spread) ** 0.5 if spread else 0.0
-    if not isinstance(system, QuadraticSystem):
+    if not system.has_quadratic_rate:
         # A system that comes to rest has no spread but that of rounding.
         typical = typical if spread > 1e-20 * float(states.square().mean()) else 0.0
     interval = _round_down(0.28 / (typical or fastest))
     steps = max(2, int(np.ceil(2 * interval * fastest)))
     steps *= _FINER_FOR_NOISE if system.has_noise_function else 1
-    while not (isinstance(system, QuadraticSystem) or _survives_start(system, interval / steps)):
+    while not (system.has_quadratic_rate or _survives_start(system, interval / steps)):
         steps *= 2
         if steps > _MOST_STEPS_IN_INTERVAL:
             raise _blow_up(system)
@@ -55,7 +59,7 @@ def estimate_time_scales(system: System) -> TimeScales:
 def _fastest_rate(system: System, states: Tensor, *, is_start: bool = False) -> float:
     """The largest eigenvalue of the linearised equations, in size, at a typical state."""
     # A central difference of any size is exact for quadratic equations, and for no others.
-    reaches = [1.0] if isinstance(system, QuadraticSystem) else [_small_reach(states)]
+    reaches = [1.0] if system.has_quadratic_rate else [_small_reach(states)]
     if is_start and reaches != [1.0]:  # A rate that saturates may be flat at all of these states.
         reaches.append(float(states.abs().mean()) or 1.0)
     rate = float(np.fmax.reduce([_slope(system, states, reach) for reach in reaches]))
@@ -93,7 +97,7 @@ def _small_reach(states: Tensor) -> float:
 def _blow_up(system: System) -> InputError:
     advice = (
         "Check the signs of A and B."
-        if isinstance(system, QuadraticSystem)
+        if system.has_quadratic_rate
         else "Check the signs in its rate. If that is not defined for all states within ±2, give "
         "a subclass its own random_states."
     )

@@ -9,6 +9,7 @@ from statclosure.systems.lorenz80 import Lorenz80
 from statclosure.systems.lorenz96 import Lorenz96
 from statclosure.systems.lotka_volterra import LotkaVolterra
 from statclosure.systems.multiplicative import MultiplicativeNoise
+from statclosure.systems.periodic import PeriodicSystem
 from statclosure.systems.quadratic import QuadraticSystem
 from statclosure.systems.rayleigh_benard import RayleighBenard
 from statclosure.systems.schedule import Schedule
@@ -26,6 +27,7 @@ __all__ = [
     "Lorenz96",
     "LotkaVolterra",
     "MultiplicativeNoise",
+    "PeriodicSystem",
     "QuadraticSystem",
     "RayleighBenard",
     "Schedule",

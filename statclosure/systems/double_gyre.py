@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 
 from statclosure.checks import as_count, as_positive
 from statclosure.errors import InputError
+from statclosure.systems.overrides import overridden
 from statclosure.systems.quadratic import Control, QuadraticSystem, State, TimeScales
 
 MOST_POINTS = 256
@@ -25,6 +26,8 @@ class DoubleGyre(QuadraticSystem):
     east and west walls have no slip. The mass matrix is ∇² inside, and zero on the walls.
     """
 
+    has_program = False
+    sweep = 1.081  # from R = 37 to 40
     physical_unit = (11.2, "Sv")
     highest_frequency = 115.0  # The gravest Rossby basin mode has β / (2 √2 π).
 
@@ -54,8 +57,8 @@ class DoubleGyre(QuadraticSystem):
     def grid(self) -> dict[str, np.ndarray]:
         return dict.fromkeys("yx", np.linspace(0, 1, self.points))
 
-    def varied(self, value: float) -> "DoubleGyre":
-        return DoubleGyre(value, self.points)
+    def varied(self, factor: float) -> tuple[float, "DoubleGyre"]:
+        return factor * self.reynolds, DoubleGyre(factor * self.reynolds, self.points)
 
     def linear(self, state: State) -> State:
         return self._inverted(self._drift(*self._fields(state)))
@@ -64,16 +67,21 @@ class DoubleGyre(QuadraticSystem):
         return self._inverted(self._advection(self._fields(left)[0], self._fields(right)[1]))
 
     def tendency(self, state: State, forcing: State, damping: State) -> State:
+        if overridden(self):
+            wind = self._inverted(self.wind.to(state).expand(-1, self.points - 2))
+            return super().tendency(state, forcing, damping) + wind
         return self._inverted(self._vorticity_rate(state)) + torch.addcmul(
             forcing, damping, state, value=-1
         )
 
     def residual(self, state: State) -> State:
         """The vorticity's rate inside, and on the walls the condition that ψ is zero."""
-        forcing, damping = self.drivers()
-        inside = self._vorticity_rate(state) + self._laplacian(
-            self._fields(forcing - damping * state)[0]
-        )
+        if self.overrides:
+            inside = self._laplacian(self._fields(self(0.0, state))[0])
+        else:
+            forcing, damping = self.drivers()
+            driving = self._fields(forcing - damping * state)[0]
+            inside = self._vorticity_rate(state) + self._laplacian(driving)
         return _walled(inside).flatten(-2) + self._fields(state)[0].flatten(-2) - state
 
     @cached_property
@@ -81,6 +89,8 @@ class DoubleGyre(QuadraticSystem):
         return self._matrix(lambda x: _walled(self._laplacian(self._fields(x)[0])).flatten(-2))
 
     def jacobian(self, state: State) -> scipy.sparse.csc_array:
+        if self.overrides or type(self).residual is not DoubleGyre.residual:
+            return super().jacobian(state)
         return self._matrix(lambda x: (self.residual(state + x) - self.residual(state - x)) / 2)
 
     def length(self, state: State) -> Tensor:
@@ -132,6 +142,7 @@ class DoubleGyre(QuadraticSystem):
         sines, inverse = self.sines.to(vorticity), self.inverse_laplacian.to(vorticity)
         return _walled(sines @ (inverse * (sines @ vorticity @ sines)) @ sines).flatten(-2)
 
+    @torch.no_grad()
     def _matrix(self, operator: Callable[[State], State]) -> scipy.sparse.csc_array:
         """Points that are far enough apart share no equation, so one probe serves for them all."""
         width, places = 2 * _REACH + 1, np.indices((self.points,) * 2).reshape(2, 1, -1)

@@ -1,11 +1,11 @@
 """The Lorenz-96 ring."""
 
-from typing import Any
-
 import torch
+from numpy.typing import ArrayLike
 
 from statclosure.checks import as_count, require_memory
 from statclosure.systems.quadratic import Control, QuadraticSystem, State
+from statclosure.systems.schedule import ControlValue
 from statclosure.systems.terms import Terms
 
 
@@ -15,7 +15,12 @@ class Lorenz96(QuadraticSystem):
     control = Control("forcing", 0.1, 1.2)
 
     def __init__(
-        self, size: int = 40, *, forcing: Any = 8.0, damping: Any = 1.0, noise: Any = 0.0
+        self,
+        size: int = 40,
+        *,
+        forcing: ControlValue = 8.0,
+        damping: ControlValue = 1.0,
+        noise: ArrayLike | torch.Tensor = 0.0,
     ) -> None:
         size = as_count(size, "size", minimum=4)
         require_memory(200 * size, f"A ring of {size:,} sites")

@@ -1,27 +1,31 @@
 """Systems whose rate is a quadratic polynomial, which closures can expand term by term."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+import inspect
+from collections.abc import Callable, Sequence
+from typing import cast
 
 import numpy as np
 import scipy.sparse
 import torch
 from jaxtyping import Float
-from torch import Tensor, nn
+from numpy.typing import ArrayLike
+from torch import Tensor
 
 from statclosure.errors import InputError
+from statclosure.systems.forced import ForcedSystem
+from statclosure.systems.overrides import OPERATORS, built_in_base
 from statclosure.systems.program import Program
-from statclosure.systems.schedule import as_tensor
+from statclosure.systems.schedule import ControlValue, is_trained, keep
 from statclosure.systems.system import Control as Control
-from statclosure.systems.system import State, System
+from statclosure.systems.system import State, System, SystemDescription
 from statclosure.systems.system import TimeScales as TimeScales
-from statclosure.systems.terms import Terms, as_terms
+from statclosure.systems.terms import Coefficients, Terms, as_terms, read_off, weights_of
 
 
-class QuadraticSystem(System):
+class QuadraticSystem(ForcedSystem):
     """du/dt = A u - d(t) u + B(u, u) + F(t) + noise dW/dt.
 
-    Its controls are `forcing` and `damping`.
+    Its controls are `forcing` and `damping`. Any array may be a `torch.nn.Parameter`, to train it.
 
     Args:
         linear: A, a dense or sparse matrix.
@@ -35,61 +39,66 @@ class QuadraticSystem(System):
     """
 
     # A system of operators, which has no terms to store, is saved as its name and arguments.
-    recipe: tuple[str, tuple[Any, ...]] | None = None
+    recipe: tuple[str, tuple[float, ...]] | None = None
 
     linear_index: Tensor
     linear_weight: Tensor
     quadratic_index: Tensor
     quadratic_weight: Tensor
-    noise: Tensor
-    forcing: nn.Module
-    damping: nn.Module
 
     def __init__(
         self,
         *,
-        linear: Any = None,
-        quadratic: Any = None,
-        forcing: Any = 0.0,
-        damping: Any = 0.0,
-        noise: Any = 0.0,
+        linear: Coefficients | None = None,
+        quadratic: Coefficients | Callable[[Tensor, Tensor], ArrayLike | Tensor] | None = None,
+        forcing: ControlValue = 0.0,
+        damping: ControlValue = 0.0,
+        noise: ArrayLike | Tensor = 0.0,
         size: int | None = None,
         variables: Sequence[str] | None = None,
         name: str | None = None,
     ) -> None:
-        if size is None and not np.shape(linear):
+        shape = np.shape(cast(ArrayLike, linear)) if size is None else (size,)
+        if not shape:
             raise InputError("Give `linear` as an (N, N) matrix, or give `size`.")
         super().__init__(
-            noise=as_tensor(noise, "noise"),
-            controls={"forcing": forcing, "damping": damping},
-            size=np.shape(linear)[0] if size is None else size,
-            variables=variables,
-            name=name,
+            shape[0], forcing=forcing, damping=damping, noise=noise, variables=variables, name=name
         )
+        rate = inspect.getattr_static(self, "rate", None)
+        if inspect.isfunction(rate) and rate.__code__.co_argcount == 3 and not self.overrides:
+            raise InputError(
+                f"{self.name} defines `rate`, which a QuadraticSystem never calls. "
+                "Override `tendency`, or derive from System."
+            )
         for part, value, axes in (("linear", linear, 2), ("quadratic", quadratic, 3)):
             terms = as_terms(value, (self.size,) * axes, part)
             self.register_buffer(f"{part}_index", terms.indices)
-            self.register_buffer(f"{part}_weight", terms.weight)
+            keep(self, f"{part}_weight", value if is_trained(value) else terms.weight)
         self._programs: dict[bytes, Program] = {}  # shared with its driven copies
-
-    def _keep_schedules(self, schedules: dict[str, nn.Module]) -> None:
-        self.forcing, self.damping = schedules["forcing"], schedules["damping"]
-
-    @property
-    def control_schedules(self) -> dict[str, nn.Module]:
-        return {"forcing": self.forcing, "damping": self.damping}
 
     @property
     def linear_terms(self) -> Terms:
-        return Terms(self.linear_index, self.linear_weight)
+        return self._terms("linear")
 
     @property
     def quadratic_terms(self) -> Terms:
-        return Terms(self.quadratic_index, self.quadratic_weight)
+        return self._terms("quadratic")
+
+    def _terms(self, part: str) -> Terms:
+        if part not in self.overrides:
+            return self._stored(part)
+        name = f"The `{part}` of {self.name}"
+        return read_off(getattr(self, part), self._stored(part), self.size, name)
+
+    def _stored(self, part: str) -> Terms:
+        return Terms(getattr(self, f"{part}_index"), weights_of(getattr(self, f"{part}_weight")))
+
+    @property
+    def has_quadratic_rate(self) -> bool:  # type: ignore[override]
+        return set(self.overrides) <= set(OPERATORS)
 
     @property
     def program(self) -> Program:
-        """The equations for the compiled kernel. Whoever overrides `tendency` may override this."""
         terms = self.linear_terms, self.quadratic_terms
         key = b"".join(x.detach().cpu().numpy().tobytes() for each in terms for x in each)
         if (program := self._programs.get(key)) is None:  # The weights may have been trained.
@@ -98,91 +107,107 @@ class QuadraticSystem(System):
             self._programs[key] = program
         return program
 
-    @property
-    def has_program(self) -> bool:
-        kind = type(self)
-        return (
-            kind.tendency is QuadraticSystem.tendency or kind.program is not QuadraticSystem.program
-        )
-
     def linear(self, state: State) -> State:
-        return self.linear_terms.apply(state)
+        return self._stored("linear").apply(state)
 
     def quadratic(self, left: State, right: State) -> State:
-        return self.quadratic_terms.apply(left, right)
+        return self._stored("quadratic").apply(left, right)
 
     def tendency(self, state: State, forcing: State, damping: State) -> State:
         """du/dt without the noise, for given values of the forcing and damping."""
-        rate = self.quadratic(state, state) - damping * state + forcing
-        return rate + self.linear(state) if len(self.linear_weight) else rate
-
-    def rate_under(self, state: State, controls: Mapping[str, Tensor]) -> State:
-        return self.tendency(state, controls["forcing"], controls["damping"])
+        rate, linear = self.quadratic(state, state) - damping * state + forcing, self.linear
+        is_stored = getattr(linear, "__func__", None) is QuadraticSystem.linear
+        return rate if is_stored and not len(self.linear_weight) else rate + linear(state)
 
     def jacobian(self, state: Float[Tensor, " site"]) -> scipy.sparse.csc_array:
         """That of the `residual`."""
-        if type(self).tendency is not QuadraticSystem.tendency:
+        if self.overrides or not self.has_program or type(self).residual is not System.residual:
             return super().jacobian(state)
         (rows, left, right), weight = self.quadratic_terms
         sites = torch.arange(self.size).expand(2, -1)
         places = [sites, self.linear_index, torch.stack([rows, left]), torch.stack([rows, right])]
         values = [
             -self.drivers()[1].expand(self.size),
-            self.linear_weight,
+            self.linear_terms.weight,
             weight * state[right],
             weight * state[left],
         ]
         entries = torch.cat(values).detach().numpy(), tuple(torch.cat(places, dim=1).numpy())
         return scipy.sparse.csc_array(entries, shape=(self.size,) * 2)
 
-    def drivers(self, time: Any = 0.0) -> tuple[State, State]:
-        """The forcing and the damping at one time."""
-        controls = self.controls_at(time)
-        return controls["forcing"], controls["damping"]
-
-    def random_states(
-        self, count: int, generator: torch.Generator, dtype: torch.dtype = torch.float64
-    ) -> State:
-        """Where a spin-up begins: standard normal states, unless a subclass knows better."""
-        return torch.randn(count, self.size, dtype=dtype, generator=generator)
-
     def _trials(self) -> list[tuple[State, dict[str, Tensor]]]:
+        if self.overrides:
+            return super()._trials()
         # One such state shows all the terms of a polynomial, wherever the spin-up begins.
         generator = torch.Generator().manual_seed(0)
         state = torch.randn(self.size, dtype=torch.float64, generator=generator)
         return [(state, self.controls_at())]
 
-    def describe(self) -> dict[str, Any]:
-        """A steady system as plain values, from which `from_description` rebuilds it."""
-        shared = {name: x.tolist() for name, x in self.steady_controls().items()}
-        if self.recipe:
-            return {"recipe": self.recipe[0], "arguments": list(self.recipe[1])} | shared
+    def describe(self) -> SystemDescription:
+        """A steady system as plain values. `from_description` rebuilds it, or else refuses it."""
+        controls = self.steady_controls()
+        try:
+            equations = self.equations_as_data()
+        except InputError:
+            return super().describe()
+        equations["forcing"], equations["damping"] = (x.tolist() for x in controls.values())
+        if "recipe" not in equations:
+            equations["noise"] = self.noise_amplitude.tolist()
+        return equations
+
+    def equations_as_data(self) -> SystemDescription:
+        """A and B. It refuses a system whose equations they would not give."""
+        if self.recipe and self._follows(self.recipe[1]):
+            return {"recipe": self.recipe[0], "arguments": list(self.recipe[1])}
+        linear, quadratic = ([x.tolist() for x in each] for each in self._coefficients())
         return {
             "name": self.name,
             "size": self.size,
             "variables": self.variables,
-            "linear": [part.tolist() for part in self.linear_terms],
-            "quadratic": [part.tolist() for part in self.quadratic_terms],
-            **shared,
-            "noise": self.noise.tolist(),
+            "linear": linear,
+            "quadratic": quadratic,
         }
+
+    def _coefficients(self) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
+        if self.recipe and not self.overrides:
+            raise InputError(
+                f"{self.name} has been changed since it was made, so a checkpoint cannot hold it. "
+                "Make it anew with other arguments, or give its terms to a QuadraticSystem."
+            )
+        if self.recipe or not self.has_quadratic_rate:
+            raise not_quadratic(self.name, "A closure", self.overrides)
+        return self.linear_terms, self.quadratic_terms
+
+    def _follows(self, arguments: tuple[float, ...]) -> bool:
+        """Whether it still is the built-in system of these arguments: any attribute may change."""
+        if self.overrides or self.stochastic:
+            return False
+        built_in = built_in_base(type(self))(*arguments)
+        state, none = self._trials()[0][0], torch.zeros(1, dtype=torch.float64)
+        ours, theirs = (each.tendency(state, none, none) for each in (self, built_in))
+        rounding = 50 * torch.finfo(self.linear_weight.dtype).eps
+        return bool((ours - theirs).norm() <= rounding * theirs.norm())
 
 
 def require_quadratic(system: object, user: str) -> QuadraticSystem:
     """`system`, if it has the terms that `user` works on."""
-    if isinstance(system, QuadraticSystem):
-        return system
-    raise not_quadratic(system.name if isinstance(system, System) else type(system).__name__, user)
+    if not isinstance(system, QuadraticSystem):
+        raise not_quadratic(getattr(system, "name", type(system).__name__), user)
+    if system.overrides or system.recipe:
+        system.equations_as_data()
+    return system
 
 
 def require_quadratic_data(data: object, user: str) -> None:
     """The same for the system of some data. Data that have none are for `user` to judge."""
-    if hasattr(data, "system"):
-        require_quadratic(data.system, user)
+    if (system := getattr(data, "system", None)) is not None:
+        require_quadratic(system, user)
 
 
-def not_quadratic(name: str, user: str) -> InputError:
+def not_quadratic(name: object, user: str, overrides: Sequence[str] = ()) -> InputError:
+    own = " and ".join(f"`{each}`" for each in overrides)
+    fault = f"overrides {own}, which a checkpoint cannot hold" if own else "is not one"
     return InputError(
-        f"{user} needs a QuadraticSystem, and {name} is not one. For any other equations, fit a "
+        f"{user} needs a QuadraticSystem, and {name} {fault}. For any other equations, fit a "
         "ResponseEmulator to ResponseRuns.simulate(system, ...)."
     )

@@ -1,17 +1,25 @@
 """Systems whose stiff linear part is diagonal in modes that are quick to reach."""
 
+import torch
 from jaxtyping import Complex
 from torch import Tensor
 
-from statclosure.systems.quadratic import QuadraticSystem, State
+from statclosure.systems.forced import ForcedSystem
+from statclosure.systems.system import State
 
 Modal = Complex[Tensor, "*batch mode"]
 
 
-class SpectralSystem(QuadraticSystem):
-    """dy/dt = rates y + nonlinear(y), for the modes y. Exponential methods can solve it."""
+class SpectralSystem(ForcedSystem):
+    """dy/dt = eigenvalues y + nonlinear(y), for the modes y. Exponential methods can solve it."""
 
+    # The parts of the eigenvalues are kept apart, so that a change of float type leaves them whole.
     rates: Tensor
+    frequencies: Tensor
+
+    @property
+    def eigenvalues(self) -> Complex[Tensor, " mode"]:
+        return torch.complex(self.rates, self.frequencies)
 
     def to_modes(self, state: State) -> Modal:
         raise NotImplementedError
@@ -22,10 +30,7 @@ class SpectralSystem(QuadraticSystem):
     def nonlinear(self, modal: Modal) -> Modal:
         raise NotImplementedError
 
-    def linear(self, state: State) -> State:
-        return self.to_states(self.rates.to(state) * self.to_modes(state))
-
     def tendency(self, state: State, forcing: State, damping: State) -> State:
         modal = self.to_modes(state)
-        rate = self.rates.to(state) * modal + self.nonlinear(modal)
+        rate = self.eigenvalues.to(modal) * modal + self.nonlinear(modal)
         return self.to_states(rate) - damping * state + forcing

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypedDict
 
 import numpy as np
 import scipy.sparse
@@ -14,7 +14,8 @@ from torch import Tensor, nn
 from statclosure.checks import as_count
 from statclosure.errors import InputError
 from statclosure.systems.fingerprint import fingerprint
-from statclosure.systems.schedule import ControlValue, Schedule, as_schedule, as_tensor
+from statclosure.systems.overrides import TIMED, overridden
+from statclosure.systems.schedule import ControlValue, as_schedule, as_tensor, is_trained, keep
 from statclosure.systems.user_function import Caller, Function, unknown_control
 
 State = Float[Tensor, "*batch state"]
@@ -32,6 +33,28 @@ class Control(NamedTuple):
     name: str
     start: float
     stop: float
+
+
+class SystemDescription(TypedDict, total=False):
+    """A steady system as plain values, which checkpoints and caches hold."""
+
+    name: str | None
+    size: int
+    variables: list[str] | None
+    noise: list[Any] | None
+    forcing: list[float]
+    damping: list[float]
+    # Terms, as indices and weights. With a `length`, the real and imaginary part of each factor.
+    linear: list[list[Any]]
+    quadratic: list[list[Any]]
+    length: float
+    # Or a built-in system, by its name in a table.
+    recipe: str
+    arguments: list[float]
+    # Or a digest of the user's code, from which nothing can be rebuilt.
+    code: str
+    controls: dict[str, list[float]]
+    overrides: list[str]
 
 
 class System(nn.Module):
@@ -59,10 +82,14 @@ class System(nn.Module):
     cell_size = 1.0  # the weight of a site in the norm of a state
     time_scales: TimeScales | None = None
     control: Control | None = None
+    sweep: float | None = None  # the multiple of its `control` up to which a report follows it
     physical_unit = (1.0, "")  # what one unit of the state is, on maps
     # No weakly damped mode is faster, in radians. A large system with a `mass` should state it.
     highest_frequency: float | None = None
     advice = "If the equations are bounded, take a smaller step."  # when a run diverges
+    has_program = False  # for the compiled kernel
+    has_quadratic_rate = False  # so that a central difference of any size is exact
+    noise_is_forcing = False  # steady over a step, and no kick
 
     # Only declared: a quadratic system may use the name `rate` for something of its own.
     rate: Any
@@ -108,17 +135,32 @@ class System(nn.Module):
     def _keep_noise(self, noise: Any) -> None:
         if callable(noise):
             self.stochastic = True
-            if not hasattr(self, "noise"):
+            if not callable(getattr(type(self), "noise", None)):
                 self.noise = noise
             return
-        noise, size = as_tensor(noise, "noise"), self.size
+        given, noise, size = noise, as_tensor(noise, "noise"), self.size
         if noise.ndim > 2 or noise.shape[:1] not in ((), (size,)):
             raise InputError(
                 f"noise must be a number or have shape ({size},) or ({size}, sources), "
                 f"but has shape {tuple(noise.shape)}."
             )
-        self.register_buffer("noise", noise if noise.ndim else noise.repeat(size))
-        self.stochastic = bool(noise.any())
+        full = noise if noise.ndim else noise.repeat(size)
+        keep(self, "noise", given if is_trained(given) else full)
+        self.stochastic = is_trained(given) or bool(noise.any())
+
+    @property
+    def overrides(self) -> list[str]:
+        """The methods by which a user's subclass changes the equations that it inherits."""
+        return overridden(self) + ["noise"] * callable(self.noise)
+
+    def require_rate_of_controls(self) -> None:
+        """Fixed steps, scenarios and closures all give the rate the values of its controls."""
+        if timed := [name for name in overridden(self) if name in TIMED]:
+            raise InputError(
+                f"{self.name} overrides `{timed[0]}`, which only adaptive methods such as dopri5 "
+                "can follow. Override `rate`, or a QuadraticSystem's `tendency`, and give what "
+                "depends on time as a control."
+            )
 
     @property
     def control_schedules(self) -> dict[str, nn.Module]:
@@ -165,16 +207,22 @@ class System(nn.Module):
         return self.stochastic and callable(self.noise)
 
     @property
-    def noise_matrix(self) -> Float[Tensor, "site source"]:
+    def noise_amplitude(self) -> Float[Tensor, "site *source"]:
         if callable(self.noise):
             raise InputError(f"The noise of {self.name} depends on the state, so it is no matrix.")
-        return self.noise.diag() if self.noise.ndim == 1 else self.noise
+        return self.noise if self.noise.ndim else self.noise.expand(self.size)
+
+    @property
+    def noise_matrix(self) -> Float[Tensor, "site source"]:
+        amplitude = self.noise_amplitude.double()
+        return amplitude.diag() if amplitude.ndim == 1 else amplitude
 
     def without_noise(self) -> Self:
         other = copy.copy(self)
         other.stochastic = False
         if not callable(self.noise):
-            other._buffers = self._buffers | {"noise": 0 * self.noise}
+            other._parameters = {k: x for k, x in self._parameters.items() if k != "noise"}
+            other._buffers = self._buffers | {"noise": torch.zeros_like(self.noise)}
         return other
 
     @property
@@ -182,8 +230,8 @@ class System(nn.Module):
         """Those for a user who gives none and should not wait for a pilot run."""
         return self.time_scales or TimeScales(interval=0.05, step=0.01, spin_up=20.0)
 
-    def varied(self, value: float) -> Self | None:
-        """The same system at another value of its `control`, if it can make that."""
+    def varied(self, factor: float) -> tuple[float, Self] | None:
+        """This multiple of its `control`, and the same system there, if it can make that."""
         return None
 
     def random_states(
@@ -204,9 +252,9 @@ class System(nn.Module):
 
     def rate_under(self, state: State, controls: Mapping[str, Tensor]) -> State:
         """du/dt without the noise, for given values of the controls."""
-        if not hasattr(self, "rate"):
-            raise InputError(f"{self.name} needs a rate: pass one, or define rate(self, u, c).")
         if not self._rate_caller.is_probed:
+            if not callable(getattr(self, "rate", None)):
+                raise InputError(f"{self.name} needs a rate: pass one, or define rate(self, u, c).")
             self._rate_caller.probe(self.rate, state, controls)
         return self._rate_caller(self.rate, state, controls)
 
@@ -299,7 +347,7 @@ class System(nn.Module):
     def steady_controls(self) -> dict[str, Tensor]:
         """The controls of a system that has an equilibrium. Any other is refused."""
         for name, schedule in self.control_schedules.items():
-            if not isinstance(schedule, Schedule) or schedule.values.shape[:-1] != (1,):
+            if not schedule.is_steady:
                 raise InputError(
                     f"The system's own {name} defines its equilibrium, so it must be one constant "
                     "value or profile. Changes in time belong to the scenarios."
@@ -307,21 +355,28 @@ class System(nn.Module):
         return self.controls_at()
 
     @torch.no_grad()
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> SystemDescription:
         """A steady system as plain values that tell it from any other. They cannot rebuild it."""
+        self.require_rate_of_controls()
         controls = self.steady_controls()
         # Values show a change that the code does not, such as one in a library or a file.
         values = [self._parts(*trial) for trial in self._trials()]
-        code = type(self), self.rate, self.noise if self.has_noise_function else None
+        methods = [getattr(self, name, None) for name in ("rate", *self.overrides)]
+        code = [type(each) for each in self.modules()], methods
         return {
             "name": self.name,
             "size": self.size,
             "variables": self.variables,
             "controls": {name: x.tolist() for name, x in controls.items()},
-            "noise": None if callable(self.noise) else self.noise.tolist(),
-            "method": self.method,
+            "noise": None if callable(self.noise) else self.noise_amplitude.tolist(),
+            "overrides": self.overrides,
             "code": fingerprint(code, values, list(self.parameters())),
         }
+
+    def cache_key(self) -> list[Any]:
+        """All that its simulations depend on: the equations, the method and where runs begin."""
+        starts = self.random_states(2, torch.Generator().manual_seed(0))
+        return [self.describe(), self.method, fingerprint(starts)]
 
 
 def require_system(system: object) -> System:

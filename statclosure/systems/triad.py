@@ -1,13 +1,15 @@
 """The forced triad: the smallest system that moves energy as turbulence does."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
+from torch import Tensor
 
 from statclosure.checks import as_numbers
 from statclosure.errors import InputError
 from statclosure.systems.quadratic import QuadraticSystem
+from statclosure.systems.schedule import ControlValue
 
 
 class Triad(QuadraticSystem):
@@ -23,8 +25,8 @@ class Triad(QuadraticSystem):
         coupling: Sequence[float] = (1.0, -0.6, -0.4),
         dissipation: Sequence[float] = (0.4, 0.8, 0.8),
         dispersion: Sequence[float] = (0.5, -0.3, 0.2),
-        forcing: Any = (0.0, 1.0, 0.5),
-        noise: Any = (1.5, 1.0, 1.0),
+        forcing: ControlValue = (0.0, 1.0, 0.5),
+        noise: ArrayLike | Tensor = (1.5, 1.0, 1.0),
     ) -> None:
         given = {"coupling": coupling, "dissipation": dissipation, "dispersion": dispersion}
         for name, values in given.items():

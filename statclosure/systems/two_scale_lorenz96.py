@@ -3,11 +3,10 @@
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
-from torch.nn.functional import pad
 
 from statclosure.errors import InputError
 from statclosure.systems.quadratic import QuadraticSystem
-from statclosure.systems.schedule import as_tensor
+from statclosure.systems.schedule import Padded, as_schedule, as_tensor
 from statclosure.systems.system import State, TimeScales
 from statclosure.systems.terms import Terms
 
@@ -46,7 +45,7 @@ class TwoScaleLorenz96(QuadraticSystem):
         super().__init__(
             linear=linear,
             quadratic=Terms(*(torch.cat(parts, dim=-1) for parts in zip(*rings, strict=True))),
-            forcing=pad(push.expand(_SLOW), (0, _FAST)),
+            forcing=Padded(as_schedule(forcing, _SLOW, "forcing"), _SLOW, _FAST),
             variables=[f"X{k + 1}" for k in range(_SLOW)] + [f"Y{j + 1}" for j in range(_FAST)],
         )
 

@@ -1,7 +1,6 @@
 """The backward-forward system (4.22), solved numerically: the reference for its formulas."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -9,7 +8,7 @@ from torch import Tensor, nn
 from statclosure.closures.manifold.modal import Modal, ModalEquations
 from statclosure.closures.manifold.parameterizations import QuasiStationary
 from statclosure.closures.manifold.reduced import ReducedSystem, pairing_of
-from statclosure.systems.quadratic import State
+from statclosure.systems.system import State
 
 
 class BackwardForward(nn.Module):
@@ -19,7 +18,7 @@ class BackwardForward(nn.Module):
     def __init__(
         self,
         equations: ModalEquations,
-        horizons: Any,
+        horizons: Tensor | float,
         *,
         frozen: bool = False,
         steps: int | None = None,

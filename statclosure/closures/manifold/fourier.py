@@ -11,17 +11,20 @@ from torch.nn.functional import pad
 
 from statclosure.checks import as_count
 from statclosure.errors import InputError
-from statclosure.systems import KuramotoSivashinsky
+from statclosure.systems import PeriodicSystem
 from statclosure.systems.program import Program, Rows
-from statclosure.systems.quadratic import State
 from statclosure.systems.spectral import Modal, SpectralSystem
-from statclosure.systems.system import System
+from statclosure.systems.system import State, System
 from statclosure.systems.terms import Terms
 
 
-def has_fourier_modes(system: System) -> TypeGuard[KuramotoSivashinsky]:
-    """Whether rest is a steady state, with the Fourier modes as its eigenmodes."""
-    return isinstance(system, KuramotoSivashinsky) and not any(x.any() for x in system.drivers())
+def has_fourier_modes(system: System) -> TypeGuard[PeriodicSystem]:
+    """Whether rest is a steady state with the Fourier modes as eigenmodes, and the mean stays 0."""
+    if not isinstance(system, PeriodicSystem) or any(x.any() for x in system.drivers()):
+        return False
+    noise = system.noise_matrix if system.stochastic else torch.zeros(1)
+    is_shaken = noise.mean(dim=0).norm() > 1e-7 * noise.norm()
+    return not (is_shaken or system.gains[0] or system.rates[0] > 0)
 
 
 class FourierEquations:
@@ -30,17 +33,18 @@ class FourierEquations:
     The m resolved modes reach only the next m. Mode n of those has the terms ξ_i ξ_(n-i).
     """
 
-    def __init__(self, system: KuramotoSivashinsky, resolved: int) -> None:
+    def __init__(self, system: PeriodicSystem, resolved: int) -> None:
         self.system, self.centre = system, torch.zeros(system.size, dtype=torch.float64)
         self.resolved = count = as_count(resolved, "resolved")
         if count >= (waves := (system.size - 1) // 2):
             raise InputError(f"resolved must be below the grid's {waves} wavenumbers, not {count}.")
         self.unresolved = min(count, waves - count)
-        self.rates = system.rates[1 : count + self.unresolved + 1].cpu().to(torch.complex128)
-        self.slopes = system.slopes[1 : len(self.rates) + 1].cpu()
+        kept = slice(1, count + self.unresolved + 1)
+        self.rates = system.eigenvalues[kept].cpu().to(torch.complex128)
+        self.weights = torch.complex(system.gains, system.slopes)[kept].to(self.rates)
         partners = count - 1 + torch.arange(self.unresolved)[:, None] - torch.arange(count)
         self.partners = partners.clamp_max(count - 1)
-        self.couplings = (1j * self.slopes[count:, None] * (partners < count))[:, None]
+        self.couplings = (self.weights[count:, None] * (partners < count))[:, None]
         self.factor_rates = self.rates[:count], self.rates[self.partners][:, None]
 
     def to_modes(self, states: Float[Tensor, "*batch site"]) -> Modal:
@@ -63,16 +67,19 @@ class ReducedWaves(SpectralSystem):
     """The closure (6.23). A state holds the real and imaginary part of each resolved mode."""
 
     forms: Tensor
-    slopes: Tensor
+    weights: Tensor
 
     def __init__(self, equations: FourierEquations, forms: Tensor) -> None:
-        count = equations.resolved
-        super().__init__(size=2 * count)
+        count, system = equations.resolved, equations.system
+        noise = system.noise_matrix if system.stochastic else torch.zeros(system.size, 1).double()
+        sources = equations.to_modes(noise.T)[:, :count]
+        super().__init__(2 * count, noise=torch.cat([sources.real, sources.imag], dim=1).T)
         self.equations = equations
         # No product of two modes is aliased onto a resolved one on this grid.
         self.points = scipy.fft.next_fast_len(2 * len(equations.rates) + count + 1, real=True)
         self.register_buffer("rates", equations.rates[:count].real)
-        self.register_buffer("slopes", equations.slopes[:count])
+        self.register_buffer("frequencies", equations.rates[:count].imag)
+        self.register_buffer("weights", torch.view_as_real(equations.weights[:count]))
         self.register_buffer("forms", torch.view_as_real(forms))
 
     def reduce(self, states: Float[Tensor, "*batch site"]) -> State:
@@ -90,7 +97,7 @@ class ReducedWaves(SpectralSystem):
     def nonlinear(self, modal: Modal) -> Modal:
         field = torch.fft.irfft(pad(self._on_manifold(modal), (1, 0)), self.points, norm="forward")
         square = torch.fft.rfft(field.square(), norm="forward")[..., 1 : modal.shape[-1] + 1]
-        return square * (1j * self.slopes.to(field))
+        return square * torch.view_as_complex(self.weights).to(square)
 
     @cached_property
     def program(self) -> Program:
@@ -112,12 +119,11 @@ class ReducedWaves(SpectralSystem):
         )
         mode, signs = first + second - 1, (first.sign(), second.sign())
         factors = (first.abs() - 1, second.abs() - 1)
-        advected = _add_products(
-            program, count, mode, 1j * self.slopes.cpu()[mode], parts, *factors, signs
-        )
-        linear = program.add_forms(
-            self.rates.cpu().repeat(2).diag()[:, None], program.one, program.state
-        )
+        weights = torch.view_as_complex(self.weights.cpu())[mode]
+        advected = _add_products(program, count, mode, weights, parts, *factors, signs)
+        growth, turning = self.rates.cpu().diag(), self.frequencies.cpu().diag()
+        operator = torch.cat([torch.cat([growth, -turning], 1), torch.cat([turning, growth], 1)])
+        linear = program.add_forms(operator[:, None], program.one, program.state)
         program.add_sums(program.add_sums(advected.flatten(), linear), program.forcing)
         return program
 

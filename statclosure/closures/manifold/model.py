@@ -5,6 +5,7 @@ from typing import Any, Self
 import torch
 import xarray as xr
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from statclosure.analysis.climate import Climate
@@ -28,6 +29,7 @@ from statclosure.errors import DivergenceError, InputError
 from statclosure.solvers.fixed_step import METHODS
 from statclosure.solvers.integration import integrate
 from statclosure.systems.quadratic import require_quadratic_data
+from statclosure.systems.system import SystemDescription
 
 
 class ManifoldClosure(FreeRunningClosure):
@@ -55,7 +57,7 @@ class ManifoldClosure(FreeRunningClosure):
 
     def __init__(
         self,
-        system: dict[str, Any],
+        system: SystemDescription,
         resolved: int,
         step: float,
         longest: float,
@@ -118,7 +120,7 @@ class ManifoldClosure(FreeRunningClosure):
         if not isinstance(data, TrajectoryData):
             raise InputError("A manifold closure is fitted on trajectories: use TrajectoryData.")
         if resolved is None and has_fourier_modes(data.system):
-            resolved = max(1, int((data.system.rates > 0).sum()))
+            resolved = max([1, *(data.system.rates > 0).nonzero()[:, 0].tolist()])
         elif resolved is None:
             mean = torch.tensor(data.validation["state"].mean(["member", "time"]).values)
             resolved = (data.system.size + 1) // 2
@@ -127,7 +129,7 @@ class ManifoldClosure(FreeRunningClosure):
         return cls(data.system.describe(), resolved, step, longest, **options)
 
     def forward(
-        self, start: Float[Tensor, "member site"], time: Any, *, seed: int = 0
+        self, start: Float[Tensor, "member site"], time: ArrayLike | Tensor, *, seed: int = 0
     ) -> Float[Tensor, "member time site"]:
         """Solve the closure from the resolved part of `start`, on the model's device."""
         system = self.reduced()

@@ -3,8 +3,6 @@
 Each is a module from (..., resolved) to (..., unresolved) complex amplitudes.
 """
 
-from typing import Any
-
 import torch
 from jaxtyping import Complex, Float
 from torch import Tensor, nn
@@ -17,21 +15,10 @@ Horizons = Float[Tensor, "*batch unresolved"]
 Forms = Complex[Tensor, "*batch unresolved term term"]
 
 
-class Galerkin(nn.Module):
-    """No parameterization: Φ = 0."""
-
-    def __init__(self, equations: Equations) -> None:
-        super().__init__()
-        self.unresolved = equations.unresolved
-
-    def forward(self, resolved: Modal) -> Modal:
-        return resolved.new_zeros(*resolved.shape[:-1], self.unresolved)
-
-
 class Parametric(nn.Module):
     """A quadratic form in (1, ξ) for each unresolved mode, with one tuned time τ_n for each."""
 
-    def __init__(self, equations: Equations, horizons: Any) -> None:
+    def __init__(self, equations: Equations, horizons: Tensor | float) -> None:
         super().__init__()
         self.equations, unresolved = equations, equations.unresolved
         horizons = torch.as_tensor(horizons, dtype=torch.float64)

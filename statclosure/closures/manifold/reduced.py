@@ -14,6 +14,7 @@ from torch.nn.functional import pad
 from statclosure.closures.manifold.fourier import FourierEquations, ReducedWaves
 from statclosure.closures.manifold.modal import ModalEquations, Polynomial, as_polynomial
 from statclosure.closures.manifold.parameterizations import Equations, Forms
+from statclosure.systems.forced import ForcedSystem
 from statclosure.systems.program import Program
 from statclosure.systems.quadratic import QuadraticSystem, State
 
@@ -28,7 +29,7 @@ class Memory(NamedTuple):
     patterns: Patterns
 
 
-class ReducedSystem(QuadraticSystem):
+class ReducedSystem(ForcedSystem):
     """A state holds the real and imaginary parts of the resolved modes.
 
     The full state is a combination of a few patterns, with the weights (1, state, polynomials in

@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -28,9 +29,10 @@ from statclosure.closures.manifold.stochastic import with_memory
 from statclosure.data.trajectories.onset_data import OnsetData
 from statclosure.errors import ExtrapolationWarning, InputError
 from statclosure.solvers.integration import integrate
-from statclosure.systems import QuadraticSystem
+from statclosure.systems.forced import ForcedSystem
 from statclosure.systems.multiplicative import CALCULI, MultiplicativeNoise
 from statclosure.systems.quadratic import require_quadratic_data
+from statclosure.systems.system import SystemDescription
 
 _KINDS = ("slow", "invariant", "galerkin", "on_the_fly", *TUNED)
 _REMEMBERED = 7  # the eigenmodes that get a memory when all modes are parameterized at once
@@ -48,6 +50,8 @@ class StochasticManifoldClosure(FreeRunningClosure):
         longest: the largest τ, and the time over which "on_the_fly" looks back.
         noise, calculus: δ, and how δ (u - steady state) dW is meant, in runs that state no other.
         strongest: the δ up to which the slow manifold must hold.
+        sweep: the multiple of the system's control parameter up to which the report follows the
+            steady amplitude; by default the system's own, if it has one.
     """
 
     family = "stochastic_manifold"
@@ -59,7 +63,7 @@ class StochasticManifoldClosure(FreeRunningClosure):
 
     def __init__(
         self,
-        system: dict[str, Any],
+        system: SystemDescription,
         step: float,
         *,
         resolved: int = 1,
@@ -70,6 +74,7 @@ class StochasticManifoldClosure(FreeRunningClosure):
         noise: float = 0.0,
         calculus: str = "stratonovich",
         strongest: float = 0.0,
+        sweep: float | None = None,
     ) -> None:
         super().__init__(system)
         require_choice(parameterization, _KINDS, "parameterization")
@@ -82,6 +87,7 @@ class StochasticManifoldClosure(FreeRunningClosure):
         self.step, self.longest = as_positive(step, "step"), as_positive(longest, "longest")
         self.noise, self.calculus = noise and as_positive(noise, "noise"), calculus
         self.strongest = max(self.noise, strongest and as_positive(strongest, "strongest"))
+        self.sweep = self.system.sweep if sweep is None else as_positive(sweep, "sweep")
         if self.order > _HIGHEST_ORDER:
             raise InputError(f"order must be at most {_HIGHEST_ORDER}, not {order}.")
         if self.kind == "slow" and (self.resolved > 1 or parameterized):
@@ -89,16 +95,8 @@ class StochasticManifoldClosure(FreeRunningClosure):
                 "The slow manifold has one resolved mode, and all others at once. "
                 "For another choice, use parameterization=invariant."
             )
-        names = (
-            "step",
-            "resolved",
-            "parameterized",
-            "order",
-            "longest",
-            "noise",
-            "calculus",
-            "strongest",
-        )
+        counts = ("resolved", "parameterized", "order")
+        names = (*counts, "step", "longest", "noise", "calculus", "strongest", "sweep")
         options = {name: getattr(self, name) for name in names}
         self.save_hyperparameters(
             {"system": system, "parameterization": self.kind} | options, logger=False
@@ -114,6 +112,7 @@ class StochasticManifoldClosure(FreeRunningClosure):
         # High powers have coefficients that float32 cannot hold, so these are scaled to a unit.
         self.register_buffer("unit", torch.ones((), dtype=torch.float64))
         self._built: tuple[bytes, tuple[ModalEquations, Polynomial]] | None = None
+        self._expanded: dict[bytes, ModalEquations] = {}
 
     @classmethod
     def from_data(cls, data: OnsetData, *, step: float | None = None, **options: Any) -> Self:
@@ -130,7 +129,12 @@ class StochasticManifoldClosure(FreeRunningClosure):
         return cls(data.system.describe(), step, **options)
 
     def forward(
-        self, start: Float[Tensor, "member site"], time: Any, *, seed: int = 0, **noise: Any
+        self,
+        start: Float[Tensor, "member site"],
+        time: ArrayLike | Tensor,
+        *,
+        seed: int = 0,
+        **noise: Any,
     ) -> Float[Tensor, "member time site"]:
         manifold, system = self.reduced(**noise)
         state = pad(manifold.reduce(start), (0, system.size - manifold.size))
@@ -139,12 +143,12 @@ class StochasticManifoldClosure(FreeRunningClosure):
 
     def reduced(
         self, noise: float | None = None, calculus: str | None = None
-    ) -> tuple[ReducedSystem, QuadraticSystem]:
+    ) -> tuple[ReducedSystem, ForcedSystem]:
         """The manifold, with `reduce` and `lift`; and its equations, whose state ends in any W."""
         noise, calculus = self.noise if noise is None else noise, calculus or self.calculus
         equations, polynomial = self.manifold()
         manifold: ReducedSystem
-        system: QuadraticSystem
+        system: ForcedSystem
         if self.kind == "on_the_fly":
             if self.device.type != "cpu":
                 raise InputError(
@@ -165,7 +169,7 @@ class StochasticManifoldClosure(FreeRunningClosure):
         self.require_fitted()
         weights = torch.cat([x.flatten() for x in (self.centre, self.horizons, self.fields)])
         key = weights.cpu().numpy().tobytes()
-        if self._built is None or self._built[0] != key:  # Eigenmodes take a moment to find.
+        if self._built is None or self._built[0] != key:
             equations = self._equations()
             self._built = key, (equations, self._polynomial(equations))
         return self._built[1]
@@ -196,6 +200,11 @@ class StochasticManifoldClosure(FreeRunningClosure):
         self.manifold()
 
     def _equations(self) -> ModalEquations:
+        if (key := self.centre.cpu().numpy().tobytes()) not in self._expanded:
+            self._expanded = {key: self._in_eigenmodes()}  # They take a moment to find.
+        return self._expanded[key]
+
+    def _in_eigenmodes(self) -> ModalEquations:
         centre, size = self.centre.cpu().double(), self.system.size
         if self.centre.dtype != torch.float64:
             centre = steady_state(self.system, centre)

@@ -19,8 +19,7 @@ from statclosure.report.figures import BAND, CLOSURE, DRIVER, GUIDE, TRUTH, lege
 from statclosure.report.page import Picture, Report, Table
 from statclosure.systems import QuadraticSystem
 
-_EIGENVALUES, _PATHS = 20, 3
-_BEYOND = np.linspace(1, 1.081, 4)  # multiples of the control parameter
+_EIGENVALUES, _PATHS, _SWEPT = 20, 3, 4
 
 
 @built_in_evaluation.register
@@ -102,15 +101,12 @@ def _density(
 
 
 def _steady_amplitudes(model: StochasticManifoldClosure) -> list[dict[str, float]]:
-    system, rows = model.system, []
-    if system.control is None or not hasattr(system, system.control.name):
-        return []
-    for value in getattr(system, system.control.name) * _BEYOND:
+    rows = []
+    for factor in np.linspace(1, model.sweep, _SWEPT).tolist() if model.sweep else ():
         with suppress(StatclosureError):
-            if other := system.varied(float(value)):
-                rows.append(
-                    {"parameter": float(value)} | evaluation.steady_amplitudes(model, other)
-                )
+            if varied := model.system.varied(factor):
+                value, system = varied
+                rows.append({"parameter": value} | evaluation.steady_amplitudes(model, system))
     return rows
 
 

@@ -1,11 +1,13 @@
 """A manifold closure, with a multilayer model of what it leaves out."""
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 import torch
 import xarray as xr
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from statclosure.checks import as_times
@@ -44,7 +46,12 @@ class MemoryClosure(FreeRunningClosure):
 
     @classmethod
     def fitted(
-        cls, manifold: ManifoldClosure, runs: xr.Dataset, *, quadratic: Any = True, **options: Any
+        cls,
+        manifold: ManifoldClosure,
+        runs: xr.Dataset,
+        *,
+        quadratic: bool | Sequence[Sequence[str | int]] = True,
+        **options: Any,
     ) -> Self:
         """From a fitted manifold closure and true runs. `options` are a multilayer model's."""
         runs = runs_of(runs, manifold.system.size, manifold.system.variables)
@@ -70,7 +77,9 @@ class MemoryClosure(FreeRunningClosure):
     def interval(self) -> float:
         return self.memory.interval
 
-    def forward(self, start: Float[Tensor, "member site"], time: Any, *, seed: int = 0) -> Runs:
+    def forward(
+        self, start: Float[Tensor, "member site"], time: ArrayLike | Tensor, *, seed: int = 0
+    ) -> Runs:
         """Solve from full states. The full system takes the first intervals, to give a past."""
         system, memory, time = self.manifold.reduced().without_noise(), self.memory, as_times(time)
         generator, steps = as_generator(seed, self.device), (time - time[0]) / self.interval

@@ -27,6 +27,7 @@ from statclosure.solvers.divergence import divergence
 from statclosure.systems import QuadraticSystem, Schedule
 from statclosure.systems.descriptions import from_description
 from statclosure.systems.quadratic import require_quadratic_data
+from statclosure.systems.system import SystemDescription
 
 # A response of this many standard deviations has blown up, even if it is still finite.
 _RUNAWAY = 1e6
@@ -35,7 +36,7 @@ _RUNAWAY = 1e6
 class Setting(TypedDict):
     """What a response model takes from its data, as plain values."""
 
-    system: dict[str, Any]  # as `System.describe` gives it
+    system: SystemDescription
     equilibrium: dict[str, Any]  # as `Equilibrium.describe` does
     solver: dict[str, float]  # the step and the spin-up
     training_range: limits.Ranges

@@ -1,6 +1,6 @@
 """The slow-fast closure, BE-SLO, as a LightningModule."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -8,6 +8,7 @@ import numpy as np
 import torch
 import xarray as xr
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -18,12 +19,13 @@ from statclosure.closures.free_running import FreeRunningClosure
 from statclosure.closures.slow_fast import regression, tuning
 from statclosure.closures.slow_fast.balance import BalanceManifold
 from statclosure.closures.slow_fast.oscillators import DrivenBalance, Oscillators
-from statclosure.closures.slow_fast.target import Target
+from statclosure.closures.slow_fast.target import Target, as_tolerances
 from statclosure.data.trajectories.long_runs import as_run
 from statclosure.data.trajectories.trajectory_data import TrajectoryData
 from statclosure.errors import InputError
 from statclosure.solvers.integration import integrate
 from statclosure.systems.quadratic import require_quadratic_data
+from statclosure.systems.system import SystemDescription
 
 Names = Sequence[str | int] | None
 
@@ -44,6 +46,8 @@ class SlowFastClosure(FreeRunningClosure):
             and frequency follow the slow flow.
         memory: the longest lag of the autocorrelation to match; by default 320 intervals.
         lobe, threshold: a slow variable whose switches past ±threshold end a sojourn.
+        tolerances: the error that counts as one in the search, for any of "std", "memory",
+            "density", "sojourn" and "roughness".
         day: the time units in a day, for the report.
     """
 
@@ -58,7 +62,7 @@ class SlowFastClosure(FreeRunningClosure):
 
     def __init__(
         self,
-        system: dict[str, Any],
+        system: SystemDescription,
         step: float,
         memory: float,
         *,
@@ -71,6 +75,7 @@ class SlowFastClosure(FreeRunningClosure):
         modulated: bool = True,
         lobe: str | int | None = None,
         threshold: float = 0.2,
+        tolerances: Mapping[str, float] | None = None,
         day: float | None = None,
         seed: int = 0,
     ) -> None:
@@ -87,6 +92,7 @@ class SlowFastClosure(FreeRunningClosure):
         options = {
             "generations": as_count(generations, "generations", minimum=0),
             "seed": as_count(seed, "seed", minimum=0),
+            "tolerances": as_tolerances(tolerances),
             "bursts": bool(bursts),
             "modulated": bool(modulated),
         }
@@ -131,7 +137,12 @@ class SlowFastClosure(FreeRunningClosure):
         return Oscillators(*parts, self.amplitude)  # type: ignore[call-arg]
 
     def forward(
-        self, start: Float[Tensor, "member site"], time: Any, *, seed: int = 0, waves: bool = True
+        self,
+        start: Float[Tensor, "member site"],
+        time: ArrayLike | Tensor,
+        *,
+        seed: int = 0,
+        waves: bool = True,
     ) -> Float[Tensor, "member time slow"]:
         """The slow flow from full states. Without `waves`, that of the balance equation alone."""
         self.require_fitted()
@@ -160,7 +171,9 @@ class SlowFastClosure(FreeRunningClosure):
             )
         slow = truth[..., self.balance.slow]
         lags = round(self.memory / data.interval)
-        self._target = Target(slow.numpy(), lags, self.lobe, self.threshold)
+        self._target = Target(
+            slow.numpy(), lags, self.lobe, self.threshold, self.hparams["tolerances"]
+        )
         index = self.hparams["modulated"] * _along_the_mean(slow.flatten(0, 1))
         amplitude = self.spread[:, 0].cpu().double()
         family = tuning.Family(amplitude, 0 * amplitude, 0.0, index, self.hparams["bursts"])
@@ -206,7 +219,9 @@ class SlowFastClosure(FreeRunningClosure):
         start = self._reduce(self._truth[:, 0]).float()
         return self._target.distance(self._solve(oscillators, start, time, seed).cpu().numpy())
 
-    def _solve(self, oscillators: Oscillators, start: Tensor, time: Any, seed: int) -> Tensor:
+    def _solve(
+        self, oscillators: Oscillators, start: Tensor, time: ArrayLike | Tensor, seed: int
+    ) -> Tensor:
         system = DrivenBalance(self.balance, oscillators)
         return integrate(system, start, time, self.step, seed=seed)[..., : len(self.names)]
 

@@ -9,8 +9,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from statclosure.closures.slow_fast.balance import SINGULAR, BalanceManifold
+from statclosure.systems.forced import ForcedSystem
 from statclosure.systems.program import Program
-from statclosure.systems.quadratic import QuadraticSystem, State
+from statclosure.systems.system import State
 
 _STIFFNESS = 10  # how much faster ζ returns to its circle than it wanders round it
 
@@ -49,7 +50,7 @@ class Oscillators(NamedTuple):
         return self._replace(amplitude=0 * self.amplitude)
 
 
-class DrivenBalance(QuadraticSystem):
+class DrivenBalance(ForcedSystem):
     """A state holds y, Re η and Im η."""
 
     advice = SINGULAR

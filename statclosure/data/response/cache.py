@@ -14,8 +14,8 @@ from statclosure.files import PathLike, cache_folder
 from statclosure.io.netcdf import read_netcdf, write_netcdf
 from statclosure.workers import Workers
 
-# Raise this when the same settings come to give other data.
-_GENERATION = 2
+# Raise this when the same settings come to give other data, or when stored data cannot be trusted.
+_GENERATION = 3
 
 
 def cached(

@@ -55,7 +55,7 @@ class ResponseData(ResponseModule):
     def _obtain(self) -> xr.Dataset:
         design = {name: np.asarray(value).tolist() for name, value in asdict(self.design).items()}
         sizes = [self.members, self.test_members, self.kept_members, self.seed]
-        settings = {"system": self.system.describe(), "design": design, "sizes": sizes}
+        settings = {"system": self.system.cache_key(), "design": design, "sizes": sizes}
         return as_statistics(cached(self._simulate, settings | self.solver, self.cache))
 
     def _simulate(self, workers: Workers) -> xr.Dataset:

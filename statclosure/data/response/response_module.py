@@ -57,6 +57,7 @@ class ResponseModule(LightningDataModule):
         self.window = None if window is None else as_count(window, "window", minimum=2)
 
     @cached_property
+    @torch.no_grad()
     def statistics(self) -> xr.Dataset:
         """All scenarios; the coordinate `split` says "training", "validation" or "test"."""
         require_quadratic(self.system, type(self).__name__)

@@ -16,7 +16,6 @@ from statclosure.solvers.fixed_step import stream
 from statclosure.solvers.integration import generator_for, integrate
 from statclosure.solvers.time_scales import estimate_time_scales
 from statclosure.systems.fingerprint import fingerprint
-from statclosure.systems.quadratic import QuadraticSystem
 from statclosure.systems.schedule import Schedule
 from statclosure.systems.simulator import Simulator, digest_of
 from statclosure.systems.system import System
@@ -163,11 +162,11 @@ class _SystemWorkshop(Workshop):
         self.step = interval / np.ceil(interval / longest - 1e-6)
 
     def identity(self) -> str:
-        return fingerprint(self.system.describe(), self.interval, self.step)
+        return fingerprint(self.system.cache_key(), self.interval, self.step)
 
     def start(self, members: int, seed: Seed) -> States:
         # Single precision is faster, but would lose a small change on a large value.
-        dtype = torch.float32 if self._is_compiled else torch.float64
+        dtype = torch.float32 if self.system.has_program else torch.float64
         return self.system.random_states(members, generator_for(*seed), dtype).numpy()
 
     @torch.no_grad()
@@ -210,7 +209,7 @@ class _SystemWorkshop(Workshop):
     def scenarios_at_once(self, members: int) -> int:
         """On torch's path, a small ensemble would spend its time on calls."""
         fitting = _VALUES_AT_ONCE // (members * self.system.size)
-        return 1 if self._is_compiled else int(np.clip(fitting, 1, _MOST_AT_ONCE))
+        return 1 if self.system.has_program else int(np.clip(fitting, 1, _MOST_AT_ONCE))
 
     def finer(self) -> Workshop | None:
         if not self.may_refine:
@@ -218,7 +217,3 @@ class _SystemWorkshop(Workshop):
         other = _SystemWorkshop(self.system, list(self.controls), self.interval, self.step / 2)
         other.may_refine = True
         return other
-
-    @property
-    def _is_compiled(self) -> bool:
-        return isinstance(self.system, QuadraticSystem) and self.system.has_program

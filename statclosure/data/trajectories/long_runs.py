@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 import torch
 import xarray as xr
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from statclosure.checks import as_count, as_numbers, as_positive, as_times, require_memory
 from statclosure.data.response.scenarios import as_scenarios
-from statclosure.devices import as_device
+from statclosure.devices import Device, as_device
 from statclosure.errors import InputError
 from statclosure.files import PathLike, naming
 from statclosure.io.netcdf import read_netcdf
@@ -23,13 +24,13 @@ _AXES = ("member", "time", "variable")
 @torch.no_grad()
 def trajectories(
     system: System,
-    time: Any,
+    time: ArrayLike,
     *,
     members: int = 1,
     step: float | None = None,
     spin_up: float | None = None,
     seed: int = 0,
-    device: Any = None,
+    device: Device = None,
     **inputs: Any,
 ) -> xr.Dataset:
     """Members that start on the attractor and follow one scenario's controls."""

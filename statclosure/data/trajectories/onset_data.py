@@ -1,12 +1,12 @@
 """Runs of a full system past the onset of an instability, under multiplicative noise."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import torch
 import xarray as xr
 from lightning import LightningDataModule
+from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.utils.data import DataLoader
 
@@ -16,6 +16,7 @@ from statclosure.checks import as_count, as_positive, require_choice, require_me
 from statclosure.data.trajectories.long_runs import FEWEST_OUTPUTS, as_run
 from statclosure.errors import InputError
 from statclosure.solvers.integration import as_generator, integrate
+from statclosure.systems.forced import ForcedSystem
 from statclosure.systems.multiplicative import CALCULI, MultiplicativeNoise
 from statclosure.systems.quadratic import QuadraticSystem, require_quadratic
 
@@ -38,7 +39,7 @@ class OnsetData(LightningDataModule):
         *,
         noise: float = 0.1,
         calculus: str = "stratonovich",
-        guess: Any = None,
+        guess: ArrayLike | Tensor | None = None,
         duration: float | None = None,
         members: int = 16,
         interval: float | None = None,
@@ -49,6 +50,7 @@ class OnsetData(LightningDataModule):
         super().__init__()
         require_choice(calculus, CALCULI, "calculus")
         self.system, self.calculus, self.guess = system, calculus, guess
+        self._modes: dict[int, Eigenmodes] = {}
         self.noise, usual = noise and as_positive(noise, "noise"), system.usual_scales
         given = {"interval": interval, "step": step, "spin_up": spin_up}
         self.interval, self.step, self.spin_up = (
@@ -68,7 +70,9 @@ class OnsetData(LightningDataModule):
         return steady_state(require_quadratic(self.system, "OnsetData"), self.guess)
 
     def modes(self, count: int) -> Eigenmodes:
-        return modes_at(self.system, self.centre, min(count, self.system.size))
+        if count not in self._modes:  # Those of a large system take seconds.
+            self._modes[count] = modes_at(self.system, self.centre, min(count, self.system.size))
+        return self._modes[count]
 
     @cached_property
     def start(self) -> Tensor:
@@ -80,9 +84,11 @@ class OnsetData(LightningDataModule):
             return self.centre + nudge
         return settled_state(self.system, self.centre + nudge, float(rate.real))
 
+    @torch.no_grad()
     def split(self, name: str) -> xr.Dataset:
         """The "training" or the "test" runs."""
-        system, starts = self.system, self.start.expand(self.members, -1)
+        system: ForcedSystem = self.system
+        starts = self.start.expand(self.members, -1)
         if self.noise:
             system = MultiplicativeNoise(system, self.noise, self.centre, calculus=self.calculus)
             starts = torch.nn.functional.pad(starts, (0, 1))

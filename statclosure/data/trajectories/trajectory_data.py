@@ -1,12 +1,12 @@
 """Trajectories of a full system: short windows to fit on, and long runs to judge by."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import torch
 import xarray as xr
 from lightning import LightningDataModule
+from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.utils.data import DataLoader
 
@@ -45,7 +45,7 @@ class TrajectoryData(LightningDataModule):
         interval: float | None = None,
         step: float | None = None,
         spin_up: float | None = None,
-        start: Any = None,
+        start: ArrayLike | Tensor | None = None,
         seed: int = 0,
     ) -> None:
         super().__init__()

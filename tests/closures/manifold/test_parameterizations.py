@@ -7,7 +7,6 @@ from statclosure.closures.manifold.backward_forward import BackwardForward
 from statclosure.closures.manifold.invariant import InvariantManifold
 from statclosure.closures.manifold.modal import ModalEquations
 from statclosure.closures.manifold.parameterizations import (
-    Galerkin,
     LeadingInteraction,
     QuasiStationary,
 )
@@ -46,7 +45,7 @@ def test_the_formulas_solve_the_backward_forward_system(spectrum, family):
 def test_the_families_run_from_galerkin_to_their_classical_limits():
     equations = equations_of("plain", forced=False)
     for family in (LeadingInteraction, QuasiStationary):
-        torch.testing.assert_close(family(equations, 0)(POINTS), Galerkin(equations)(POINTS))
+        assert family(equations, 0)(POINTS).abs().max() < 1e-7
     torch.testing.assert_close(
         LeadingInteraction(equations, 60)(POINTS), InvariantManifold(equations)(POINTS)
     )

@@ -57,3 +57,9 @@ def test_a_flow_in_balance_gets_no_oscillators():
 def test_a_sojourn_ends_only_past_the_other_threshold():
     run = np.array([[0, 1, 0.1, -0.1, 1, -1, -1, 0, 0, 1, 0, -1]])
     assert sojourns(run, 0.2).tolist() == [4, 2]
+
+
+def test_an_unknown_tolerance_is_refused():
+    system = statclosure.systems.Lorenz80().describe()
+    with pytest.raises(statclosure.InputError, match="sojourn"):
+        statclosure.SlowFastClosure(system, 0.1, 10.0, tolerances={"sojurn": 0.1})
