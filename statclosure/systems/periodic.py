@@ -104,12 +104,12 @@ class PeriodicSystem(SpectralSystem, QuadraticSystem):
 
     def _parts_of(self, factor: Factor, name: str) -> tuple[Tensor, Tensor]:
         wavenumber = 2 * math.pi / self.period * torch.arange(self.size // 2 + 1).double()
-        given = factor(wavenumber) if callable(factor) else factor
         try:
+            given = factor(wavenumber) if callable(factor) else factor
             values = torch.as_tensor(given, dtype=torch.complex128).expand_as(wavenumber)
         except (TypeError, ValueError, RuntimeError) as error:
             raise InputError(
-                f"{name} must give a number for each of the {len(wavenumber)} wavenumbers."
+                f"{name} must give a number for each of the {len(wavenumber)} wavenumbers: {error}"
             ) from error
         if values.requires_grad:
             raise InputError(
