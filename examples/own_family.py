@@ -3,16 +3,16 @@
 import numpy as np
 import torch
 import xarray as xr
-from lightning import LightningDataModule
 from matplotlib.figure import Figure
 from torch.utils.data import DataLoader
 
 import statclosure
 
 
-class LogisticMap(LightningDataModule):
+class LogisticMap(statclosure.ClosureData):
     def __init__(self, growth: float = 3.9) -> None:
         super().__init__()
+        self.save_hyperparameters()
         series = [0.3]
         for _ in range(900):
             series.append(growth * series[-1] * (1 - series[-1]))
@@ -44,7 +44,7 @@ class NextStep(statclosure.Closure):
 
     def training_step(self, batch: list[torch.Tensor], _: int) -> torch.Tensor:
         loss = (self(batch[0][:, 0]) - batch[0][:, 1]).square().mean()
-        self.log("training_loss" if self.training else "validation_loss", loss)
+        self.log("training_loss" if self.trainer.training else "validation_loss", loss)
         return loss
 
     validation_step = training_step

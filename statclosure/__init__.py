@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from statclosure.closures.slow_fast.balance import BalanceManifold
     from statclosure.closures.slow_fast.model import SlowFastClosure
     from statclosure.closures.training import fit
+    from statclosure.data.module import ClosureData
     from statclosure.data.response.designs import GridDesign, RandomDesign
     from statclosure.data.response.monte_carlo import monte_carlo
     from statclosure.data.response.response_data import ResponseData
@@ -41,6 +42,7 @@ if TYPE_CHECKING:
 __all__ = [
     "BalanceManifold",
     "Closure",
+    "ClosureData",
     "DivergenceError",
     "EvaluationOptions",
     "ExtrapolationWarning",
@@ -84,6 +86,7 @@ __all__ = [
 _HOMES = {
     "BalanceManifold": "closures.slow_fast.balance",
     "Closure": "closures.closure",
+    "ClosureData": "data.module",
     "EvaluationOptions": "closures.closure",
     "GridDesign": "data.response.designs",
     "HistoryClosure": "closures.response.history_model",

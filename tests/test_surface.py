@@ -48,7 +48,17 @@ def keys_of(settings, prefix=""):
 
 def surface():
     lines = [line for name in listed() for line in lines_of(name)]
-    lines += [f"flag {flag}" for flag in (*main._HELP, *main._SWEEP, *main._SHOW, *main._FOLDER)]
+    lines += [
+        f"flag {flag}"
+        for flag in (
+            *main._HELP,
+            *main._SWEEP,
+            *main._SHOW,
+            *main._FOLDER,
+            *main._PATH,
+            *main._NAME,
+        )
+    ]
     configs = [
         *usage.COMMANDS,
         *(f"{group}/{x}" for group, each in usage.groups().items() for x in each),

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import hydra
+import yaml
 from hydra.core.config_store import ConfigStore
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Glob, Override, Quote, QuotedString
@@ -14,17 +15,38 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from statclosure.checks import require_choice, suggest
-from statclosure.cli.usage import groups
+from statclosure.cli.usage import config_text, groups
 from statclosure.errors import InputError, StatclosureError
 
 PACKAGE = "statclosure.conf"
 _PATH_KEYS: tuple[str, ...] = ("out", "input", "checkpoint", "reference", "table")
 _PATH_KEYS += ("data.path", "data.table", "data.cache")
+_NAME_KEYS = ("data.variables", "data.outputs", "data.training", "data.test", "model.leading")
+_LIKE_A_NUMBER = re.compile(r"(?<![^\[, ])(\d+(_\d+)+|0\d+|\d+e\d+)(?![^], ])", re.IGNORECASE)
+_OF_SWEEPS = re.compile(r"hydra[./](sweeper|launcher|sweep\.subdir|job\.env|verbose)")
 
 
-def quote_path(word: str) -> str:
-    """Shield a path from Hydra's grammar, which has uses for spaces, commas and brackets."""
+def without_hydra_options(words: list[str], sweep: bool) -> list[str]:
+    """Hydra's folder is our `out`. Its other options act only on a sweep."""
+    kept = []
+    for word in words:
+        key, _, value = word.lstrip("+").partition("=")
+        if key == ("hydra.sweep.dir" if sweep else "hydra.run.dir"):
+            if any(each.startswith("out=") for each in words):
+                raise InputError(f"{key} and out both name the folder. Give one of them.")
+            word = f"out={value}"
+        elif key.startswith(("hydra.", "hydra/")) and not (sweep and _OF_SWEEPS.match(key)):
+            advice = "Add -m." if _OF_SWEEPS.match(key) else "The folder is out=DIR."
+            raise InputError(f"{key} would have no effect here. {advice}")
+        kept.append(word)
+    return kept
+
+
+def shielded(word: str) -> str:
+    """From Hydra's grammar, which has uses for spaces and commas, and reads 01_2 as a number."""
     key, equals, value = word.partition("=")
+    if key.lstrip("+") in _NAME_KEYS:
+        return f"{key}={_LIKE_A_NUMBER.sub(lambda found: quoted(found[0]), value)}"
     is_quoted = re.fullmatch(r"""(['"]).*\1""", value)
     if key.lstrip("+") not in _PATH_KEYS or not equals or is_quoted or value == "null":
         return word
@@ -50,6 +72,7 @@ def compose(command: str, overrides: list[str], *, sweep: bool = False) -> DictC
             _name_unknown_key(command, words, defaults)
             raise InputError(str(error).splitlines()[0]) from error
     _require_same_kinds(plain, defaults)
+    _refuse_unused(command, settings)
     return settings
 
 
@@ -57,6 +80,11 @@ def build(settings: DictConfig, group: str, *arguments: Any) -> Any:
     """The object that a group of the settings describes."""
     if "_target_" not in settings[group]:
         raise InputError(f"A {group} is needed: choose {group}={' or '.join(groups()[group])}.")
+    return instantiated(settings, group, *arguments)
+
+
+def instantiated(settings: DictConfig, group: str, *arguments: Any) -> Any:
+    """A group with an object for each `_target_` in it."""
     try:
         return hydra.utils.instantiate(settings[group], *arguments, _convert_="all")
     except InstantiationException as error:
@@ -125,6 +153,15 @@ def _name_unknown_key(command: str, words: list[str], known: Iterable[str]) -> N
             alike = sorted(each for each in known if each.endswith((f".{ending}", f"_{ending}")))
             advice = f"Did you mean {' or '.join(alike)}?" if alike else suggest(key, known)
             raise InputError(f"{command} has no option '{key}'. {advice}")
+
+
+def _refuse_unused(command: str, settings: DictConfig) -> None:
+    """An added key that nothing reads is likely misspelt. `predict` leaves that to the family."""
+    known = {*yaml.safe_load(config_text(command)), *groups(command), "callbacks", "memory"}
+    text = OmegaConf.to_yaml(settings)
+    for key in map(str, settings if command != "predict" else ()):
+        if key not in known and f"${{{key}" not in text:
+            raise InputError(f"{command} has no use for '{key}'. {suggest(key, known)}")
 
 
 def _require_same_kinds(settings: dict[str, Any], defaults: dict[str, Any]) -> None:

@@ -1,5 +1,6 @@
 """The `statclosure` command."""
 
+import io
 import os
 import sys
 import warnings
@@ -11,11 +12,14 @@ from statclosure.cli import usage
 from statclosure.errors import InputError, StatclosureError
 
 _HELP, _SWEEP, _SHOW = ("-h", "--help"), ("-m", "--multirun"), ("-c", "--cfg")
-_FOLDER = ("-cd", "--config-dir")
+_FOLDER, _PATH, _NAME = ("-cd", "--config-dir"), ("-cp", "--config-path"), ("-cn", "--config-name")
 _SHARED = ("train", "simulate")  # under torchrun; the first process does the others alone
 
 
 def main(arguments: list[str] | None = None) -> None:
+    for stream in sys.stdout, sys.stderr:
+        if isinstance(stream, io.TextIOWrapper):  # A terminal's encoding must not fail a run.
+            stream.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
@@ -48,26 +52,13 @@ def _run_command(command: str, arguments: list[str]) -> None:
     from statclosure.cli import config, own_configs
 
     require_choice(command, usage.COMMANDS, "command")
-    arguments = [x for each in arguments for x in _apart(each)]
-    while places := [place for place, each in enumerate(arguments) if each in _FOLDER]:
-        if places[0] + 1 == len(arguments):
-            raise InputError(f"{arguments[-1]} needs a folder of configs after it.")
-        own_configs.add_folder(Path(arguments[places[0] + 1]).expanduser())
-        del arguments[places[0] : places[0] + 2]
-    flags = {each for each in arguments if each.startswith("-")}
-    for flag in flags:
-        if "=" in flag or flag.lstrip("-") in ("out", "input", "checkpoint", "reference"):
-            example = flag.lstrip("-") if "=" in flag else f"{flag.lstrip('-')}=PATH"
-            raise InputError(f"Options are written KEY=VALUE, with no dashes: {example}.")
-        require_choice(flag, (*_HELP, *_SWEEP, *_SHOW, *_FOLDER), "flag")
-    # Hydra's users type `--cfg job`.
-    words = [each for each in arguments if each not in flags and (each != "job" or not flags)]
+    flags, words = _flags_and_words(arguments)
     sweep = bool(flags & set(_SWEEP))
     if sweep and command != "train":
         raise InputError("Only train runs sweeps. For many scenarios, give a netCDF file of them.")
     words = own_configs.with_own_files(words)
     words = own_configs.with_general_experiment(words) if command == "train" else words
-    overrides = [config.quote_path(word) for word in words]
+    overrides = [config.shielded(word) for word in config.without_hydra_options(words, sweep)]
     settings = config.compose(command, overrides, sweep=sweep)
     if flags & set(_SHOW):
         print(config.as_yaml(settings), end="")
@@ -82,8 +73,33 @@ def _run_command(command: str, arguments: list[str]) -> None:
                 import_module(f"statclosure.cli.{command}").run(settings)
 
 
-def _apart(word: str) -> list[str]:
-    return word.split("=", 1) if word.partition("=")[0] in _FOLDER else [word]
+def _flags_and_words(arguments: list[str]) -> tuple[set[str], list[str]]:
+    """The flags that take no value, and all else as KEY=VALUE."""
+    from statclosure.checks import require_choice
+    from statclosure.cli.own_configs import add_folder, saved_config
+
+    flags, words, valued, rest = set(), [], dict[str, str](), iter(arguments)
+    for word in rest:
+        key, equals, value = word.partition("=")
+        if key in (*_FOLDER, *_PATH, *_NAME):
+            if not (value := value or next(rest, "")):
+                raise InputError(f"{key} needs a value after it.")
+            valued["folder" if key in _FOLDER else "path" if key in _PATH else "name"] = value
+        elif key.startswith("-") and key not in _SHOW and equals:
+            words.append(word.lstrip("-"))  # as `wandb agent` writes them
+        elif key.startswith("-"):
+            if key.lstrip("-") in ("out", "input", "checkpoint", "reference"):
+                raise InputError(f"Options are written KEY=VALUE: {key.lstrip('-')}=PATH.")
+            require_choice(key, (*_HELP, *_SWEEP, *_SHOW, *_FOLDER, *_PATH, *_NAME), "flag")
+            flags.add(key)
+        elif word != "job" or not flags:  # Hydra's users type `--cfg job`.
+            words.append(word)
+    if "folder" in valued:
+        add_folder(Path(valued["folder"]).expanduser())
+    if valued.keys() & {"path", "name"}:
+        folder = valued.get("path", valued.get("folder", "."))
+        words.insert(0, f"experiment={saved_config(Path(folder), valued.get('name', 'config'))}")
+    return flags, words
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

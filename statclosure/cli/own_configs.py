@@ -31,6 +31,10 @@ def add_folder(folder: Path) -> None:
         _store(path.parent.name, path.stem, path)
 
 
+def saved_config(folder: Path, name: str) -> Path:
+    return folder.expanduser() / (name if name.endswith(_SUFFIXES) else f"{name}.yaml")
+
+
 def with_own_files(words: list[str]) -> list[str]:
     """Turn each GROUP=FILE.yaml into a choice of that group."""
     spelled = []
@@ -104,6 +108,8 @@ def _as_experiment(content: dict[str, Any], path: Path) -> dict[str, Any]:
     if "data" in whole and "system" not in content:
         whole.append("system")
     defaults += [{f"override /{x}": None} for x in whole if f"/{x}'" not in str(defaults)]
+    if "_target_" in (content.get("logger") or ()):
+        defaults.append({"override /logger": None})
     if (path.parent / "model.ckpt").exists():  # A finished run is repeated in another folder.
         content.pop("out", None)
     return content

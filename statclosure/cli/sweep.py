@@ -58,13 +58,15 @@ def _job(settings: DictConfig) -> float:
         print(f"{folder} is already finished.")
     else:
         settings.out = str(folder)
-        settings.logger.group = settings.logger.group or folder.parent.name
+        if "group" in settings.logger:
+            settings.logger.group = settings.logger.group or folder.parent.name
         try:
             with train.job(settings, folder) as tracker:
                 train.train(*train.prepare(settings), settings, folder, tracker)
         except StatclosureError as error:
             raise type(error)(f"Job {place.job.num} failed: {error}") from error
-    return json.loads((folder / "metrics.json").read_text())["validation_loss"]
+    loss = json.loads((folder / "metrics.json").read_text())["validation_loss"]
+    return float("inf") if loss is None else loss
 
 
 def _overrides_of(root: Path) -> list[str] | None:

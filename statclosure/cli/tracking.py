@@ -1,6 +1,7 @@
 """A wandb run for each training job."""
 
 import io
+import os
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,11 +9,15 @@ from pathlib import Path
 from typing import Any
 
 from hydra.core.utils import env_override
-from lightning.pytorch.loggers import WandbLogger
+from lightning.pytorch.loggers import Logger, WandbLogger
 
 from statclosure.checks import require_choice
+from statclosure.closures.checkpoint import RESUME_FILE
 from statclosure.errors import InputError
+from statclosure.files import write_text
 from statclosure.report.page import Picture, Report
+
+_RUN_ID = "wandb/run-id"
 
 
 class Tracker:
@@ -20,21 +25,25 @@ class Tracker:
 
     def __init__(self, run: Any = None) -> None:
         self.run = run
-        self.logger = WandbLogger(experiment=run) if run else False
+        self.loggers = [WandbLogger(experiment=run)] if run else []
         if run:
             run.define_metric("*", step_metric="trainer/global_step")
 
-    def record(self, report: Report, checkpoint: Path) -> None:
+    def record(self, report: Report, checkpoint: Path, loggers: list[Logger]) -> None:
+        values = {
+            name if name.startswith(("baselines/", "validation_loss")) else f"held_out/{name}": x
+            for name, x in report.flat_scores().items()
+        }
+        for logger in loggers[len(self.loggers) :]:
+            logger.log_metrics(values)
+            logger.save()
         if not self.run:
             return
         import wandb
         from PIL import Image
 
-        values = {
-            f"held_out/{name}": value
-            for name, value in report.scores.items()
-            if name.endswith(("_error", "_noise"))
-        }
+        if "validation_loss" in values:  # Its history is there already.
+            self.run.summary["validation_loss"] = values.pop("validation_loss")
         pictures = {
             f"figures/{each.title}": wandb.Image(
                 Image.open(io.BytesIO(each.png)), caption=each.caption
@@ -43,14 +52,22 @@ class Tracker:
             if isinstance(each, Picture)
         }
         self.run.log(values | pictures)
-        artifact = wandb.Artifact(f"model-{self.run.id}", type="model", metadata=values)
+        overall = {name: x for name, x in values.items() if name.count("/") == 1}
+        artifact = wandb.Artifact(f"model-{self.run.id}", type="model", metadata=overall)
         # Left in place, so that the folder holds all that `wandb sync` needs.
         artifact.add_file(str(checkpoint.resolve()), policy="immutable", skip_cache=True)
         self.run.log_artifact(artifact)
 
 
 def check_mode(options: dict[str, Any]) -> None:
-    require_choice(options.get("mode"), ("offline", "online", "disabled"), "logger.mode")
+    if "_target_" not in options:
+        require_choice(_mode(options), ("offline", "online", "disabled"), "logger.mode")
+
+
+def _mode(options: dict[str, Any]) -> str:
+    """A sweep's agent waits for the run on its server."""
+    given = options.get("mode") or ("online" if "WANDB_SWEEP_ID" in os.environ else "offline")
+    return {"dryrun": "offline", "run": "online"}.get(given, given)
 
 
 @contextmanager
@@ -58,7 +75,8 @@ def tracked(settings: dict[str, Any], folder: Path) -> Iterator[Tracker]:
     """Open a run, and close it as failed if anything goes wrong inside."""
     options = dict(settings["logger"])
     check_mode(options)
-    if options["mode"] == "disabled":
+    options["mode"] = _mode(options)
+    if options["mode"] == "disabled" or "_target_" in options:
         yield Tracker()
         return
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
@@ -80,10 +98,17 @@ def _wandb_run(options: dict[str, Any], settings: dict[str, Any], folder: Path) 
 
     quiet = wandb.Settings(console="off")
     options["name"] = str(options.get("name") or folder.resolve().name)
+    options = {name: x for name, x in options.items() if x not in (None, [])}
+    record = folder / _RUN_ID
+    is_resumed = record.exists() and (folder / RESUME_FILE).exists()
+    if is_resumed and options["mode"] == "online" and "WANDB_RUN_ID" not in os.environ:
+        options = {"id": record.read_text().strip(), "resume": "allow"} | options
     try:
-        run = wandb.init(**options, dir=folder, config=settings, settings=quiet)
+        place = os.environ.get("WANDB_DIR") or folder
+        run = wandb.init(**{"dir": place} | options, config=settings, settings=quiet)
     except (wandb.errors.Error, TypeError, ValueError) as error:
         raise InputError(f"wandb could not start: {error}") from error
+    write_text(record, run.id)
     exit_code = 1
     try:
         yield run

@@ -1,5 +1,6 @@
 """`statclosure train`."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
@@ -7,6 +8,9 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import yaml
+from lightning import Callback
+from lightning.pytorch.loggers import Logger
 from omegaconf import DictConfig, OmegaConf
 
 from statclosure.checks import as_count
@@ -14,9 +18,12 @@ from statclosure.cli import config
 from statclosure.cli.evaluate import publish
 from statclosure.cli.outputs import claimed, first_free, require_no_results
 from statclosure.cli.tracking import Tracker, check_mode, tracked
+from statclosure.cli.usage import config_text
+from statclosure.closures.checkpoint import RESUME_FILE
 from statclosure.closures.closure import Closure, EvaluationOptions
 from statclosure.closures.evaluation import report_on
-from statclosure.closures.training import RESUME_FILE, fit, make_trainer
+from statclosure.closures.trainers import make_trainer
+from statclosure.closures.training import fit
 from statclosure.errors import InputError
 from statclosure.files import write_text
 from statclosure.io.netcdf import write_netcdf
@@ -32,16 +39,11 @@ def run(settings: DictConfig) -> None:
     workers.agreed(lambda: _require_usable(_folder(settings), settings))
     # Before the folder is made, so that a refusal leaves nothing behind.
     model, data = prepare(settings)
-    folder = workers.gather(_folder(settings))[
-        0
-    ]  # Another run may have taken the default meanwhile.
+    # Another run may have taken the default meanwhile.
+    folder = workers.gather(_folder(settings))[0]
     if workers.rank:
         fit(
-            model,
-            data,
-            folder=folder,
-            save_every=settings.save_every,
-            **config.as_plain(settings.trainer),
+            model, data, folder=folder, save_every=settings.save_every, **_trainer_options(settings)
         )
         return
     with job(settings, folder) as tracker:
@@ -53,13 +55,42 @@ def prepare(settings: DictConfig) -> tuple[Any, Any]:
     check_mode(config.as_plain(settings.logger))
     for name in ("save_every", "lead"):
         as_count(settings[name], name)
-    make_trainer(**config.as_plain(settings.trainer))
+    make_trainer(**_trainer_options(settings) | {"callbacks": None, "logger": False})
     system = [config.build(settings, "system")] if "system" in settings else []
     data = config.build(settings, "data", *system)
     if not isinstance(model := config.build(settings, "model", data), Closure):
         raise InputError(f"model must be a statclosure.Closure, not {type(model).__name__}.")
     model.require_savable()
+    if model.is_closed_form:
+        usual = yaml.safe_load(config_text("trainer/default"))
+        for name in ("max_epochs", "max_steps", "gradient_clip_val"):
+            if settings.trainer.get(name, usual[name]) != usual[name]:
+                warnings.warn(
+                    f"trainer.{name} has no effect: a {model.family} fit ends by itself.",
+                    stacklevel=1,
+                )
     return model, data
+
+
+def _trainer_options(settings: DictConfig) -> dict[str, Any]:
+    """Callbacks and loggers may each be one, a list, or a group of them by name."""
+
+    def listed(given: Any) -> list[Any]:
+        given = list(given.values()) if isinstance(given, dict) else given
+        return [x for x in (given if isinstance(given, list) else [given]) if x]
+
+    options = config.instantiated(settings, "trainer")
+    beside = config.instantiated(settings, "callbacks") if settings.get("callbacks") else None
+    options["callbacks"] = listed(options.get("callbacks")) + listed(beside)
+    options["logger"] = listed(options.get("logger"))
+    if "_target_" in settings.logger:
+        options["logger"].append(config.build(settings, "logger"))
+    for name, kind in ("callbacks", Callback), ("logger", Logger):
+        if not all(isinstance(each, kind) for each in options[name]):
+            raise InputError(
+                f"Each of trainer.{name} must be a Lightning {kind.__name__}, by its _target_."
+            )
+    return options
 
 
 @contextmanager
@@ -81,7 +112,8 @@ def train(model: Any, data: Any, settings: DictConfig, folder: Path, tracker: Tr
     """Fit the model, or go on fitting it, and write the results."""
     if (folder / RESUME_FILE).exists():
         print(f"Resuming from {folder / RESUME_FILE}")
-    options = config.as_plain(settings.trainer) | {"logger": tracker.logger}
+    options = _trainer_options(settings)
+    options["logger"] = (loggers := [*tracker.loggers, *options["logger"]]) or False
     history = fit(model, data, folder=folder, save_every=settings.save_every, **options)
     leave()  # The first process reports alone.
     if "memory" in settings:
@@ -97,9 +129,9 @@ def train(model: Any, data: Any, settings: DictConfig, folder: Path, tracker: Tr
     write_netcdf(reference, folder / "held_out.nc")
     asked = EvaluationOptions(history, settings.baselines, lead=settings.lead, source=source)
     report = report_on(scored, reference, asked)
-    losses = history.get("validation_loss", pd.Series()).dropna()
+    losses = history.get("validation_loss", pd.Series()).dropna().replace(float("inf"), None)
     report.scores["validation_loss"] = losses.iloc[-1] if len(losses) else None
-    tracker.record(report, folder / "model.ckpt")
+    tracker.record(report, folder / "model.ckpt", loggers)
     publish(report, f"{settings.name}: a closure of {model.subject}", settings, folder)
     (folder / RESUME_FILE).unlink(missing_ok=True)
 

@@ -24,8 +24,6 @@ class History(Callback):
 
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
         place = {"epoch": trainer.current_epoch + 1, "step": trainer.global_step}
-        if module.automatic_optimization is False:  # A closed-form fit validates as it goes.
-            self.validation = _metrics(trainer, "validation")
         self.rows.append(place | _metrics(trainer, "training") | self.validation)
         self.validation = {}
         if trainer.is_global_zero:
@@ -36,6 +34,11 @@ class History(Callback):
                 "Lower the model's learning_rate or its step."
             )
 
+    def on_train_end(self, trainer: Trainer, module: Any) -> None:
+        if module.is_closed_form and self.rows and trainer.is_global_zero:  # It validates last.
+            self.rows[-1] |= _metrics(trainer, "validation")
+            write_text(self.path, pd.DataFrame(self.rows).to_csv(index=False))
+
     def state_dict(self) -> dict[str, Any]:
         return {"rows": self.rows}
 
@@ -45,25 +48,18 @@ class History(Callback):
 
 class Progress(Callback):
     bar: Bar | None = None
-    batches = 0  # A closed-form fit takes no optimiser step to count.
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
-        # How many passes a closed-form fit will take is not known, so its bar shows the first.
-        is_closed_form = module.automatic_optimization is False
-        total = (
-            trainer.num_training_batches if is_closed_form else trainer.estimated_stepping_batches
-        )
-        self.bar = Bar("Training", total, show=trainer.is_global_zero)
+        self.bar = Bar("Training", 1.0, show=trainer.is_global_zero)
         self.bar.__enter__()
 
-    def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
+    def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
         losses = _metrics(trainer, "validation")
-        self.batches += 1
+        # How many passes a closed-form fit will take is not known, so its bar shows the first.
+        first_pass = min(1.0, trainer.global_step / trainer.num_training_batches)
+        done = first_pass if module.is_closed_form else module.progress
         if self.bar:
-            self.bar.update(
-                min(max(trainer.global_step, self.batches), self.bar.total),
-                " ".join(f"{k} {v:.2e}" for k, v in losses.items()),
-            )
+            self.bar.update(done, " ".join(f"{k} {v:.2e}" for k, v in losses.items()))
 
     def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
         if self.bar:

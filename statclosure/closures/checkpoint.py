@@ -5,6 +5,7 @@ from typing import Any
 from statclosure.errors import InputError
 
 FORMAT_VERSION = 1
+RESUME_FILE = "resume.ckpt"
 
 
 def stamp(checkpoint: dict[str, Any], family: str) -> None:

@@ -1,17 +1,19 @@
 """What every closure family has in common."""
 
 import copy
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import singledispatch
+from functools import singledispatch, wraps
 from pathlib import Path
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar, cast
 
 import lightning
 import pandas as pd
 import torch
 import xarray as xr
+from lightning.pytorch.callbacks import Timer
 
 from statclosure.archives import require_plain, write_archive
 from statclosure.closures import registry
@@ -22,6 +24,8 @@ from statclosure.errors import InputError
 from statclosure.files import PathLike
 from statclosure.io.netcdf import read_netcdf
 from statclosure.report.page import Report
+
+Step = TypeVar("Step", bound=Callable[..., Any])
 
 
 @dataclass(frozen=True)
@@ -53,6 +57,26 @@ class HeldOut(NamedTuple):
     model: "Closure"
     reference: xr.Dataset
     source: str = "that were kept out of training"
+
+
+def own_precision(step: Step) -> Step:
+    """For a step that keeps its float type under mixed precision, and may take gradients.
+
+    A response is a small change of a large statistic, which sixteen bits would lose.
+    """
+
+    @wraps(step)
+    def kept(self: lightning.LightningModule, *arguments: Any) -> Any:
+        has_gradients = torch.is_grad_enabled()
+        with (
+            torch.autocast(self.device.type, enabled=False),
+            torch.inference_mode(False),
+            torch.set_grad_enabled(has_gradients),
+        ):
+            return step(self, *arguments)
+
+    kept.keeps_precision = True  # type: ignore[attr-defined]
+    return cast(Step, kept)
 
 
 class Closure(lightning.LightningModule):
@@ -121,7 +145,7 @@ class Closure(lightning.LightningModule):
     def read_reference(self, path: Path) -> Any:
         return read_netcdf(path)
 
-    def held_out(self, data: Any, refit: Callable[[Any], Self], lead: int) -> HeldOut:
+    def held_out(self, data: Any, refit: Callable[[Any], Self] | None, lead: int) -> HeldOut:
         """`refit` gives a model with the same options, fitted to other data."""
         return HeldOut(self, data.split("test"))
 
@@ -141,8 +165,53 @@ class Closure(lightning.LightningModule):
             return self
         return copy.deepcopy(self).to(device)
 
+    @property
+    def data(self) -> Any:
+        """The DataModule that the Trainer was given."""
+        if (data := self.trainer.datamodule) is None:  # type: ignore[attr-defined]
+            raise InputError(f"{type(self).__name__} needs its data whole: pass datamodule=data.")
+        return data
+
+    @property
+    def progress(self) -> float:
+        """The share of the training that is done, by the Trainer's steps or by its time."""
+        shares = [self.global_step / self.trainer.estimated_stepping_batches]
+        for timer in self.trainer.callbacks:  # type: ignore[attr-defined]
+            if isinstance(timer, Timer) and (left := timer.time_remaining()) is not None:
+                shares.append(1 - left / (left + timer.time_elapsed()))
+        return min(1.0, max(shares))
+
     def configure_optimizers(self) -> Any:
         return None
+
+    def setup(self, stage: str) -> None:
+        if stage == "fit" and not self.training:  # as a loaded or fitted model is
+            self.train()
+        is_built_in = hasattr(self.training_step, "keeps_precision")
+        if is_built_in and (precision := str(self.trainer.precision)) in ("16-true", "bf16-true"):
+            raise InputError(
+                f"precision={precision} would round the model's equations to three digits. "
+                "Use 32, 64 or a mixed precision."
+            )
+
+    @own_precision
+    def test_step(self, *_: Any) -> None:
+        report = self.evaluate(self._test_reference(), EvaluationOptions())
+        self.log_dict(report.flat_scores(), batch_size=1)
+
+    @own_precision
+    def predict_step(self, *_: Any) -> xr.Dataset:
+        return self.prediction_for(self._test_reference())
+
+    def prediction_for(self, reference: xr.Dataset) -> xr.Dataset:
+        """For `Trainer.predict`: what the model gives where the reference has the truth."""
+        return self.prediction()
+
+    def _test_reference(self) -> xr.Dataset:
+        held_out = self.held_out(self.data, None, EvaluationOptions.lead)
+        if held_out.source != HeldOut._field_defaults["source"]:
+            warnings.warn(f"The model is tested on data {held_out.source}.", stacklevel=2)
+        return held_out.reference
 
     def save(self, path: PathLike) -> None:
         """Write a checkpoint for `statclosure.load`.

@@ -5,7 +5,7 @@ from typing import Any
 
 from statclosure.archives import read_archive
 from statclosure.checks import suggest
-from statclosure.closures.checkpoint import family_of
+from statclosure.closures.checkpoint import RESUME_FILE, family_of
 from statclosure.closures.registry import class_of
 from statclosure.devices import Device, as_device
 from statclosure.errors import InputError
@@ -46,4 +46,8 @@ def locate_checkpoint(checkpoint: PathLike) -> Path:
         return bundled[checkpoint]
     if not path.exists() and str(checkpoint) == path.stem:
         raise InputError(f"{path}: no such file or bundled model. {suggest(path.stem, bundled)}")
-    return existing_file(path / "model.ckpt" if path.is_dir() else path)
+    if not path.is_dir():
+        return existing_file(path)
+    # A downloaded artifact, or a ModelCheckpoint's folder, may name its one file otherwise.
+    found = [each for each in path.glob("*.ckpt") if each.name != RESUME_FILE]
+    return found[0] if len(found) == 1 else existing_file(path / "model.ckpt")

@@ -1,10 +1,8 @@
 """The one way to train a closure."""
 
-import logging
 import os
 import re
 import signal
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,25 +12,21 @@ from typing import Any
 import pandas as pd
 import torch
 from lightning import Callback, LightningDataModule, Trainer
-from lightning.pytorch.callbacks import ModelCheckpoint
-from lightning.pytorch.plugins.environments import LightningEnvironment
-from lightning.pytorch.plugins.io import TorchCheckpointIO
-from lightning.pytorch.strategies import DDPStrategy
-from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
+from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint, ProgressBar
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch.multiprocessing import ProcessRaisedException
 
 from statclosure import errors
-from statclosure.archives import read_archive, write_archive
+from statclosure.archives import read_archive
 from statclosure.checks import as_count
 from statclosure.closures.callbacks import History, Progress
-from statclosure.closures.checkpoint import family_of
+from statclosure.closures.checkpoint import RESUME_FILE, family_of
 from statclosure.closures.closure import Closure
+from statclosure.closures.trainers import QuietWorkers, make_trainer, without_advice
+from statclosure.data.module import ClosureData
 from statclosure.errors import InputError
 from statclosure.files import PathLike, naming
-from statclosure.workers import Workers
-
-RESUME_FILE = "resume.ckpt"
-_LOGGERS = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
+from statclosure.systems.fingerprint import fingerprint
 
 
 def fit(
@@ -43,93 +37,88 @@ def fit(
     save_every: int = 5,
     **options: Any,
 ) -> pd.DataFrame:
-    """Train `model` in place, and return its losses by epoch.
+    """Train a model in place.
 
     Args:
+        model: any closure.
+        data: the LightningDataModule that it was made from.
         folder: where to keep `log.csv`, and a checkpoint from which a second call resumes.
         save_every: the number of epochs between those checkpoints.
-        options: any argument of Lightning's Trainer, such as `max_epochs` or `devices`.
+        options: any argument of Lightning's Trainer, such as `max_epochs` or `callbacks`.
+
+    Returns:
+        The losses by epoch.
     """
     if model.is_closed_form:
         options |= {"max_epochs": model.passes, "max_steps": -1, "gradient_clip_val": None}
-    with TemporaryDirectory() as scratch, _without_advice():
+    given = options.pop("callbacks", None) or []
+    callbacks = [given] if isinstance(given, Callback) else list(given)
+    # The user's own checkpoints and logs go where Lightning would put them.
+    options.setdefault("default_root_dir", folder and Path(folder).expanduser())
+    with TemporaryDirectory() as scratch, without_advice():
         folder = Path(folder or scratch).expanduser()
         log, resume = folder / "log.csv", folder / RESUME_FILE
-        saver = ModelCheckpoint(
-            folder,
-            resume.stem,
-            every_n_epochs=as_count(save_every, "save_every"),
-            save_on_train_epoch_end=True,
-            enable_version_counter=False,
-        )
-        callbacks = [History(log), _QuietWorkers(), *options.pop("callbacks", ())]
-        callbacks += [_AwaitRequeue()] if "SUBMITIT_FOLDER" in os.environ else []
+        saver = _Resumption(resume, as_count(save_every, "save_every"), data)
         # A closed-form fit is quick, and its sums are in no checkpoint, so it starts again.
-        options["enable_checkpointing"] = not model.is_closed_form
-        callbacks += [] if model.is_closed_form else [saver]
-        if options.pop("enable_progress_bar", True):
-            callbacks.append(Progress())
-        trainer = make_trainer(
-            closed_form=model.is_closed_form,
-            callbacks=callbacks,
-            default_root_dir=folder,
-            **options,
+        resumes = not model.is_closed_form and options.get("enable_checkpointing") is not False
+        callbacks += [saver] * resumes
+        options.setdefault(
+            "enable_checkpointing", any(isinstance(x, Checkpoint) for x in callbacks)
         )
-        if resume.exists():
-            with naming(resume):
-                family_of(read_archive(resume))
+        callbacks = [History(log), QuietWorkers(), *callbacks]
+        callbacks += [_AwaitRequeue()] if "SUBMITIT_FOLDER" in os.environ else []
+        wants_progress = options.pop("enable_progress_bar", True)
+        if any(isinstance(each, ProgressBar) for each in callbacks):
+            options["enable_progress_bar"] = True
+        elif wants_progress:
+            callbacks.append(Progress())
+        trainer = make_trainer(closed_form=model.is_closed_form, callbacks=callbacks, **options)
+        if resumes := resumes and resume.exists():
+            saver.require_run_of(model)
         with _plain_exceptions(), _threads(model.training_threads):
-            trainer.fit(model, datamodule=data, ckpt_path=resume if resume.exists() else None)
+            trainer.fit(model, datamodule=data, ckpt_path=resume if resumes else None)
         model.eval()
         return pd.read_csv(log) if log.exists() else pd.DataFrame()
 
 
-def make_trainer(closed_form: bool = False, **options: Any) -> Trainer:
-    defaults: dict[str, Any] = {
-        "max_epochs": 100,
-        "accelerator": "cpu",
-        "devices": 1,
-        "gradient_clip_val": 0.1,
-        "logger": False,
-        "enable_progress_bar": False,
-        "enable_model_summary": False,
-        "num_sanity_val_steps": 0,
-        "log_every_n_steps": 1,
-        "plugins": [_WholeFiles()],
-    }
-    if "TORCHELASTIC_RUN_ID" not in os.environ:  # Lightning would take ranks from Slurm's tasks.
-        defaults["plugins"].append(LightningEnvironment())
-    options = defaults | options
-    # -1 means no limit to Lightning, but the schedule of the learning rate needs an end.
-    limits = [name for name in ("max_epochs", "max_steps") if options.get(name) not in (None, -1)]
-    if not limits:
-        raise InputError("Training needs an end: set the trainer's max_epochs or max_steps.")
-    for name in (*limits, "check_val_every_n_epoch"):
-        if options.get(name) is not None:
-            options[name] = as_count(options[name], name)
-    if is_launched := (processes := Workers().size) > 1:
-        local = int(os.environ.get("LOCAL_WORLD_SIZE", processes))
-        options |= {"devices": local, "num_nodes": processes // local}
-    if (is_launched or options["devices"] != 1) and options.get("strategy", "auto") in (
-        "auto",
-        "ddp",
-    ):
-        # Lightning's usual DDP starts the whole command again, which in a sweep means every job.
-        kind = _SharedSums if closed_form else DDPStrategy
-        options["strategy"] = kind(start_method="popen" if is_launched else "spawn")
-        options["use_distributed_sampler"] = False  # Our loaders and closed-form fits share out.
-    try:
-        with _without_advice():
-            return Trainer(**options)
-    except (MisconfigurationException, TypeError, ValueError) as error:
-        raise InputError(f"The trainer's options cannot be used: {error}") from error
+class _Resumption(ModelCheckpoint):
+    """Keeps the checkpoint from which a fit resumes, and knows whose it is."""
 
+    def __init__(self, path: Path, epochs: int, data: LightningDataModule) -> None:
+        super().__init__(
+            path.parent,
+            path.stem,
+            every_n_epochs=epochs,
+            save_on_train_epoch_end=True,
+            enable_version_counter=False,
+        )
+        self.path, self.is_saving = path, False
+        self.data_digest = data.digest() if isinstance(data, ClosureData) else None
 
-class _SharedSums(DDPStrategy):
-    """A closed-form fit has no gradient to average. It gathers what it needs by itself."""
+    def on_save_checkpoint(self, _: Any, __: Any, checkpoint: dict[str, Any]) -> None:  # type: ignore[override]
+        if self.is_saving:
+            checkpoint |= {"data_digest": self.data_digest, "is_for_resuming": True}
 
-    def configure_ddp(self) -> None:
-        return None
+    def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
+        self.is_saving = True  # The user's own checkpoints pass through the hook above too.
+        super().on_train_epoch_end(trainer, module)
+        self.is_saving = False
+
+    def require_run_of(self, model: Closure) -> None:
+        with naming(self.path):
+            family = family_of(stored := read_archive(self.path))
+        theirs, ours = stored.get("hyper_parameters", {}), dict(model.hparams)
+        differences = ["family"] * (family != model.family)
+        differences += [
+            k for k, x in ours.items() if fingerprint(theirs.get(k, x)) != fingerprint(x)
+        ]
+        differences += ["data"] * (stored.get("data_digest", self.data_digest) != self.data_digest)
+        if differences:
+            what = "system or data" if differences[0] == "setting" else differences[0]
+            raise InputError(
+                f"{self.path} is from a fit with another {what}, and is left as it is. Choose "
+                "another folder, or remove that file to start afresh."
+            )
 
 
 class _AwaitRequeue(Callback):
@@ -137,17 +126,6 @@ class _AwaitRequeue(Callback):
 
     def on_train_start(self, *_: Any) -> None:
         signal.signal(signal.SIGTERM, lambda *_: None)
-
-
-class _WholeFiles(TorchCheckpointIO):
-    """Lightning's own writer may copy across file systems, and so leave half a file."""
-
-    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, *_: Any, **__: Any) -> None:
-        write_archive(checkpoint, path)
-
-    def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
-        with naming(path):
-            return read_archive(Path(path))
 
 
 @contextmanager
@@ -175,41 +153,3 @@ def _plain_exceptions() -> Iterator[None]:
         if found := re.search(r"^statclosure\.errors\.(\w+): (.*)\s*\Z", error.msg, re.MULTILINE):
             raise getattr(errors, found[1])(found[2]) from error
         raise
-
-
-@contextmanager
-def _without_advice() -> Iterator[None]:
-    levels = [logger.level for logger in _LOGGERS]
-    try:
-        with warnings.catch_warnings():
-            _silence_advice()
-            yield
-    finally:
-        for logger, level in zip(_LOGGERS, levels, strict=True):
-            logger.setLevel(level)
-
-
-class _QuietWorkers(Callback):
-    """Unpickling is the only hook that runs in a spawned process before Lightning speaks."""
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _quiet_worker, ()
-
-
-def _quiet_worker() -> Callback:
-    _silence_advice()
-    return Callback()
-
-
-def _silence_advice() -> None:
-    """Lightning's tips are meant for far larger models."""
-    for logger in _LOGGERS:
-        logger.setLevel(logging.WARNING)
-    for tip in (
-        "many workers",
-        "exists and is not empty",
-        "LeafSpec",
-        "persistent_workers",
-        "run with no optimizer",
-    ):
-        warnings.filterwarnings("ignore", f".*{tip}")

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
+import pandas as pd
 from matplotlib.figure import Figure
 
 from statclosure.files import write_text
@@ -59,6 +61,11 @@ class Report:
     notes: Sequence[str] = ()
     title: str = ""
     settings: str = ""
+
+    def flat_scores(self) -> dict[str, float]:
+        """The numbers among the scores, for loggers: "baselines/regression/rmse" and the like."""
+        flat = pd.json_normalize(self.scores, sep="/").to_dict("records")[0] if self.scores else {}
+        return {str(k): float(x) for k, x in flat.items() if isinstance(x, numbers.Real)}
 
     def write(self, path: Path) -> None:
         pages = jinja2.Environment(loader=jinja2.PackageLoader(__package__, "."), autoescape=True)

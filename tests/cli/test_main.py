@@ -88,7 +88,7 @@ def test_a_path_means_what_the_shell_means(run, path):
         ("train epochs=3", "Did you mean trainer.max_epochs?"),
         ("train logger.mode=ofline", "Did you mean offline"),
         ("train --multirum", "Did you mean --multirun?"),
-        ("train --out=x", "with no dashes: out=x"),
+        ("train --out x", "KEY=VALUE: out=PATH"),
         ("train out x", "KEY=VALUE"),
         ("train seed=1,2", "add -m"),
         ("train ~system", "system is needed"),

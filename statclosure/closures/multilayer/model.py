@@ -21,7 +21,8 @@ from statclosure.checks import (
     require_memory,
     usual_run,
 )
-from statclosure.closures.closure import Closure, HeldOut
+from statclosure.closures.closed_form import ClosedFormClosure
+from statclosure.closures.closure import HeldOut
 from statclosure.closures.multilayer.constraints import CONSTRAINTS
 from statclosure.closures.multilayer.ensembles import Ensembles
 from statclosure.closures.multilayer.fitting import LevelFitter
@@ -40,7 +41,7 @@ from statclosure.workers import Workers
 _STORED_STARTS, _USUAL_MOST_LEVELS = 64, 8
 
 
-class MultilayerClosure(Closure):
+class MultilayerClosure(ClosedFormClosure):
     """A stochastic model with memory, fitted to a record alone. Make one with `from_data`.
 
     Args:
@@ -56,7 +57,6 @@ class MultilayerClosure(Closure):
     """
 
     family = "multilayer"
-    is_closed_form = True
     passes = MOST_LEVELS + 2
 
     starts: Tensor
@@ -80,10 +80,7 @@ class MultilayerClosure(Closure):
     ) -> None:
         super().__init__()
         require_choice(constraints, CONSTRAINTS, "constraints")
-        self.encoder, self.automatic_optimization = (
-            AnomalyEncoder.from_description(reduction),
-            False,
-        )
+        self.encoder = AnomalyEncoder.from_description(reduction)
         levels = None if levels is None else as_count(levels, "levels", minimum=0)
         harmonics = as_count(harmonics, "harmonics", minimum=0)
         ridges = as_ridges(ridge)
@@ -264,13 +261,13 @@ class MultilayerClosure(Closure):
     def read_reference(self, path: Path) -> xr.Dataset:
         return read_series(path, gaps="split")
 
-    def held_out(self, data: SeriesData, refit: Callable[[Any], Self], lead: int) -> HeldOut:
+    def held_out(self, data: SeriesData, refit: Callable[[Any], Self] | None, lead: int) -> HeldOut:
         """A model of a whole record has no test period, so a twin that saw less stands for it."""
         if data.test:
             return HeldOut(self, data.split("test"))
         with suppress(InputError):  # The shorter record may be too short.
             shorter = data.rehearsal()
-            if max(each.sizes["time"] for each in shorter.test) > 2 * lead:
+            if refit and max(each.sizes["time"] for each in shorter.test) > 2 * lead:
                 source = "that came later. The checkpoint itself is fitted on all the data"
                 return HeldOut(refit(shorter), shorter.split("test"), source)
         source = "that it was trained on, since they are too few to set any aside"
@@ -287,19 +284,27 @@ class MultilayerClosure(Closure):
         self._fitter = LevelFitter(self.layers, most_levels=self.most_levels, **options)
         self.extremes.zero_()
 
-    def training_step(self, stretch: Stretch, index: int) -> None:
+    def take(self, stretch: Stretch, index: int) -> None:
         if index % self.trainer.world_size == self.global_rank:
             self._fitter.add(stretch)
         seen = torch.cat([self.extremes, stretch.values.to(self.extremes)])
         self.extremes.copy_(torch.stack(seen.aminmax(dim=0)))
 
-    def on_train_epoch_end(self) -> None:
+    def end_pass(self) -> bool:
         self._fitter.end_pass(Workers())
         if self._fitter.is_done:
-            self.trainer.should_stop = True
             self.determinations[: self.levels + 1] = torch.stack(self._fitter.determinations)
             self.inverse_model.copy_(self._fitter.inverse_model)
-            self._keep_starts(self.trainer.datamodule.training)  # type: ignore[attr-defined]
+            self._keep_starts(self.data.training)
+        return self._fitter.is_done
+
+    def validation_loss(self, data: SeriesData) -> float:
+        """The variance of one step's noise in standardised units, as blocks left out show it."""
+        return float(self.layers.noise.square().sum() / self.layers.size)
+
+    def prediction_for(self, reference: xr.Dataset) -> xr.Dataset:
+        """The forecast from the end of the training record."""
+        return self.forecast(self.data.training[-1])
 
     def _keep_starts(self, records: list[xr.Dataset]) -> None:
         """Stretches of the record that end at the first step of a year."""

@@ -74,6 +74,12 @@ def evaluate_multilayer(
         notes.append(metrics["free_run"])
     sections.append(_memory(model, rates))
     last = scores.sel(variable=shown).isel(lead=-1)
+    by_method = [
+        {key: _plain(last[key].sel(forecaster=method)) for key in ("rmse", "correlation")}
+        for method in METHODS
+    ]
+    metrics |= by_method[0] | {key: _plain(last[key]) for key in ("crps", "coverage")}
+    metrics["baselines"] = dict(zip(METHODS[1:], by_method[1:], strict=True))
     headlines = {
         f"RMSE of {shown} at lead {asked.lead} (persistence)": "{:.3g} ({:.3g})".format(
             *last["rmse"].values[[0, -1]]

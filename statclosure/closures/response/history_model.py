@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from statclosure.checks import as_count, as_positive, require_choice, require_memory
-from statclosure.closures.closure import seeded
+from statclosure.closures.closure import own_precision, seeded
 from statclosure.closures.response.base import Setting
 from statclosure.closures.response.fluctuations import (
     Ensemble,
@@ -100,6 +100,7 @@ class HistoryClosure(TrainedResponse):
         if self.kind == "direct" and "fluctuation" not in training:
             raise InputError("The direct model learns from trajectories: set data.kept_members.")
 
+    @own_precision
     def training_step(self, batch: dict[str, Tensor]) -> Tensor:
         scenarios, time = scenarios_in(batch)
         true, drive = self._reduce(batch), self.drive(scenarios, len(time) - 1)
@@ -139,8 +140,9 @@ class HistoryClosure(TrainedResponse):
         optimizer = _OPTIMIZERS[self.hparams["optimizer"]](
             self.parameters(), self.hparams["learning_rate"]
         )
-        quarter = max(1, int(self.trainer.estimated_stepping_batches) // 4)
-        halving = torch.optim.lr_scheduler.StepLR(optimizer, quarter, gamma=0.5)
+        halving = torch.optim.lr_scheduler.LambdaLR(
+            optimizer, lambda _: 0.5 ** int(4 * self.progress)
+        )
         return [optimizer], [{"scheduler": halving, "interval": "step"}]
 
     def _continue(self, fluctuations: Fluctuations, *arguments: Any) -> Iterator[Trace]:

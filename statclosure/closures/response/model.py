@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from statclosure.checks import as_count, as_positive, require_memory
-from statclosure.closures.closure import seeded
+from statclosure.closures.closure import own_precision, seeded
 from statclosure.closures.response import fused
 from statclosure.closures.response.base import Setting
 from statclosure.closures.response.fluctuations import (
@@ -93,8 +93,9 @@ class ResponseClosure(TrainedResponse):
                     model.hparams["relaxation"] *= 2
         return model
 
+    @own_precision
     def training_step(self, batch: dict[str, Tensor]) -> Tensor:
-        progress = self.global_step / (_GROWTH_PERIOD * self.trainer.estimated_stepping_batches)
+        progress = self.progress / _GROWTH_PERIOD
         horizon = min(1.0, _FIRST_HORIZON + (1 - _FIRST_HORIZON) * progress)
         # An untrained closure can be unstable. It learns from the stretch before it strays.
         while not (losses := self._losses(batch, horizon)).max() < _STRAYED and horizon > 0.01:
@@ -104,6 +105,7 @@ class ResponseClosure(TrainedResponse):
         # gradient's size steady as the loss falls.
         return (losses + 1e-12).sqrt().mean().log()
 
+    @own_precision
     def validation_step(self, batch: dict[str, Tensor]) -> Tensor:
         return self._logged(self._losses(batch, 1.0))
 
@@ -116,7 +118,7 @@ class ResponseClosure(TrainedResponse):
             momentum=0.9,
             adjust_lr_fn="match_rms_adamw",
         )
-        return rising_and_falling(optimizer, self.trainer.estimated_stepping_batches)
+        return rising_and_falling(optimizer, self)
 
     def _make_flux(self, hidden: int) -> nn.Module:
         equations, (uniform, *waves) = self.equations, self.mean_modes

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from numpy.typing import NDArray
 from torch import Tensor
 
-from statclosure.closures.closure import HeldOut
+from statclosure.closures.closure import Closure, HeldOut
 from statclosure.closures.response.base import ResponseModel
 from statclosure.closures.response.inverse import infer_forcing
 from statclosure.closures.response.inverse_report import inverse_report
@@ -19,7 +19,7 @@ from statclosure.closures.response.loss import information_loss
 from statclosure.closures.response.rollout import Trace
 from statclosure.data.response.scenario_files import read_response
 from statclosure.data.response.scenario_options import scenario_arguments
-from statclosure.data.response.scenarios import Scenarios
+from statclosure.data.response.scenarios import Scenarios, scenarios_of
 from statclosure.data.response.statistics import read_statistics
 from statclosure.report.page import Report
 from statclosure.systems import Schedule
@@ -62,6 +62,9 @@ class TrainedResponse(ResponseModel):
     def read_reference(self, path: Path) -> xr.Dataset:
         return read_statistics(path)
 
+    def prediction_for(self, reference: xr.Dataset) -> xr.Dataset:
+        return self.respond_to(*scenarios_of(reference, self.system))
+
     def held_out(self, data: Any, *_: Any, **__: Any) -> HeldOut:
         return HeldOut(self, data.split("test").drop_vars("fluctuation", errors="ignore"))
 
@@ -98,17 +101,18 @@ class TrainedResponse(ResponseModel):
         return information_loss(predicted, true, weights)
 
     def _logged(self, losses: Tensor) -> Tensor:
-        name, loss = "training_loss" if self.training else "validation_loss", losses.mean()
+        name, loss = "training_loss" if self.trainer.training else "validation_loss", losses.mean()
         self.log(name, loss, on_step=False, on_epoch=True, batch_size=len(losses), sync_dist=True)
         return loss
 
 
-def rising_and_falling(optimizer: torch.optim.Optimizer, updates: float) -> Any:
+def rising_and_falling(optimizer: torch.optim.Optimizer, model: Closure) -> Any:
     """The optimiser, for Lightning, with a learning rate that rises briefly and then fades."""
-    total = max(1, int(updates))
+    total = max(1, model.trainer.estimated_stepping_batches)
 
     def factor(update: int) -> float:
-        return min(1.0, 10 * (update + 1) / total) * math.cos(math.pi / 2 * update / total) ** 2
+        done = max(update / total, model.progress)
+        return min(1.0, 10 * (done + 1 / total)) * math.cos(math.pi / 2 * done) ** 2
 
     schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
     return [optimizer], [{"scheduler": schedule, "interval": "step"}]

@@ -6,21 +6,22 @@ from itertools import product
 import numpy as np
 import torch
 import xarray as xr
-from lightning import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, DistributedSampler
 
 from statclosure.checks import as_count
+from statclosure.data.module import ClosureData
 from statclosure.data.response.equilibrium import Equilibrium, equilibrium_of
 from statclosure.data.response.equilibrium_sample import solver_settings
 from statclosure.data.response.scenarios import INPUTS
 from statclosure.data.response.statistics import QUANTITIES
 from statclosure.errors import InputError
+from statclosure.systems.fingerprint import fingerprint
 from statclosure.systems.quadratic import QuadraticSystem, require_quadratic
 from statclosure.systems.system import require_system
 
 
-class ResponseModule(LightningDataModule):
+class ResponseModule(ClosureData):
     """What simulated statistics and statistics from files have in common.
 
     Args:
@@ -72,6 +73,11 @@ class ResponseModule(LightningDataModule):
 
     def split(self, name: str) -> xr.Dataset:
         return self.statistics.isel(scenario=self.statistics["split"].values == name)
+
+    def digest(self) -> str:
+        return fingerprint(
+            self.batch_size, self.window, self.stride, self.seed, as_tensors(self.statistics)
+        )
 
     def train_dataloader(self) -> DataLoader:
         return self._loader("training", shuffle=True)

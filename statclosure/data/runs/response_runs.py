@@ -7,12 +7,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Self
 
-import torch
 import xarray as xr
-from lightning import LightningDataModule
 from torch.utils.data import DataLoader
 
 from statclosure.checks import as_named_numbers, as_numbers, require_choice
+from statclosure.data.module import ClosureData, counting
 from statclosure.data.runs import diagnosis
 from statclosure.data.runs.clock import Clock
 from statclosure.data.runs.control_tables import Table
@@ -25,6 +24,7 @@ from statclosure.data.runs.summaries import summarised
 from statclosure.data.runs.workshop import workshop_for
 from statclosure.errors import InputError
 from statclosure.files import PathLike
+from statclosure.systems.fingerprint import fingerprint
 from statclosure.systems.simulator import Simulator
 from statclosure.systems.system import System
 
@@ -32,7 +32,7 @@ _UPDATES_IN_AN_EPOCH = 8
 _RESERVED = ("time", "scenario", "member", "quantile")
 
 
-class ResponseRuns(LightningDataModule):
+class ResponseRuns(ClosureData):
     """What a `ResponseEmulator` learns from: scenarios that each leave equilibrium at their start.
 
     Args:
@@ -146,7 +146,7 @@ class ResponseRuns(LightningDataModule):
         design = Design.of(workshop.controls, ranges, workshop.interval, duration, *sizes, seed)
         read, outputs = simulate_scenarios(workshop, design, spin_up, executor, cache, progress)
         runs = cls.__new__(cls)
-        LightningDataModule.__init__(runs)
+        ClosureData.__init__(runs)
         test_names, clock = list(read)[design.training :], Clock(workshop.interval)
         runs._keep(read, test_names, workshop.controls, outputs, clock, source.name)
         return runs
@@ -187,16 +187,17 @@ class ResponseRuns(LightningDataModule):
             )
         return summarised(scenarios, list(self.controls), self.outputs, self.clock)
 
+    def digest(self) -> str:
+        return fingerprint(
+            [[x.controls, *map(list, x.outputs.values())] for x in self.training.values()]
+        )
+
     def train_dataloader(self) -> DataLoader:
         """A count of updates. Each network draws its own scenarios, since each leaves some out."""
-        return _counting(_UPDATES_IN_AN_EPOCH)
+        return counting(_UPDATES_IN_AN_EPOCH)
 
     def val_dataloader(self) -> DataLoader:
-        return _counting(1)
-
-
-def _counting(count: int) -> DataLoader:
-    return DataLoader(range(count), batch_size=None, generator=torch.Generator())  # type: ignore[arg-type]
+        return counting(1)
 
 
 def _names(given: Iterable[str]) -> list[str]:

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import xarray as xr
 from jaxtyping import Float
-from lightning import LightningDataModule
 from torch import Tensor
 
 from statclosure.checks import as_count
+from statclosure.data.module import ClosureData, counting
 from statclosure.data.series.encoder import AnomalyEncoder
 from statclosure.data.series.records import Series, as_series, whole_records
 from statclosure.errors import InputError
@@ -36,7 +36,7 @@ class Stretch(NamedTuple):
     fold: int
 
 
-class SeriesData(LightningDataModule):
+class SeriesData(ClosureData):
     """One record or several, with anomalies, scales and EOFs from the training period alone.
 
     Args:
@@ -59,6 +59,8 @@ class SeriesData(LightningDataModule):
         eofs: int | None = None,
     ) -> None:
         super().__init__()
+        if isinstance(variables, Sequence) and not isinstance(variables, str):
+            variables = [str(each) for each in variables]  # A column may be named 2020.
         if isinstance(path, System):
             raise InputError("Series come from files, not from a system: use experiment=series.")
         sources = list(path) if isinstance(path, list | tuple) else [path]
@@ -119,6 +121,9 @@ class SeriesData(LightningDataModule):
 
     def train_dataloader(self) -> "_Stretches":
         return _Stretches(self.training, self.trainer.lightning_module.encoder)  # type: ignore[union-attr,arg-type]
+
+    def val_dataloader(self) -> Any:
+        return counting(1)
 
     def _divide(self, records: list[xr.Dataset], counts: list[int]) -> None:
         pairs = list(zip(records, counts, strict=True))

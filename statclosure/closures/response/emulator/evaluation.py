@@ -22,6 +22,13 @@ from statclosure.errors import InputError
 from statclosure.io.netcdf import read_netcdf
 
 REST = "no response"
+# The first output's scores also go under the names that other families give them.
+_COMMON_SCORES = {
+    "mean_response_error": "mean_error",
+    "mean_response_noise": "mean_noise",
+    "rmse": "mean_rmse",
+    "coverage": "mean_coverage",
+}
 
 
 @dataclass(frozen=True)
@@ -142,6 +149,9 @@ def _scores(model: ResponseEmulator, cases: list[Case], baseline: str = "") -> d
                 scores[f"{key}_coverage"] = coverage(
                     predicted - true, np.hypot(error, noise), weights
                 )
+    if first := next((x for x in model.setting.outputs if f"{x}_mean_rmse" in scores), None):
+        own = {name: f"{first}_{key}" for name, key in _COMMON_SCORES.items()}
+        scores |= {name: scores[key] for name, key in own.items() if key in scores}
     return scores
 
 

@@ -25,6 +25,8 @@ _BATCH = 8
 class Fit:
     """Begins with the linear memory alone. After the networks' training, `finish` ends it."""
 
+    finished_at: int | None = None  # the update
+
     def __init__(
         self,
         surrogate: Surrogate,
@@ -89,10 +91,8 @@ class Fit:
         entropy = torch.where(self.is_mean, *relative_entropy(misses, misses))
         return (counts * entropy).sum(dim=(1, 2)) / counts.sum(dim=(1, 2)).clamp_min(1)
 
-    def closed_form_loss(self, *, left_out: bool) -> float:
-        misses = torch.from_numpy(
-            self.values - (self.closed_form.left_out if left_out else self.closed_form.fitted)
-        )
+    def loss_of(self, predicted: np.ndarray) -> float:
+        misses = torch.from_numpy(self.values - predicted)
         entropy = torch.where(self.is_mean.cpu(), *relative_entropy(misses, misses))
         return float(_average(entropy.numpy(), self.weights).sum())
 
@@ -123,6 +123,7 @@ class Fit:
         if blend.any():
             nonlinear, spread = map(rows.flat, surrogate.nonlinear(self.now, self.drive))
         self.left_out = chosen.left_out + explained
+        surrogate.keep(dtype, loss=np.array(self.loss_of(self.left_out)))
         self._learn_error_bars(chosen, nonlinear, spread)
         self._learn_baselines()
         slow = self.design.features[..., : self.design.slow].reshape(len(rows), -1)

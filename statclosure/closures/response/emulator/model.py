@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from statclosure.checks import as_count, as_numbers, as_positive, refuse_options
-from statclosure.closures.closure import Closure, HeldOut, seeded
+from statclosure.closures.closure import Closure, HeldOut, own_precision, seeded
 from statclosure.closures.response.emulator.answers import Answer
 from statclosure.closures.response.emulator.descent import StackedDescent
 from statclosure.closures.response.emulator.fitting import Fit
@@ -208,13 +208,17 @@ class ResponseEmulator(Closure):
     def read_reference(self, path: Path) -> Path:
         return path  # Only the evaluation knows where its controls are.
 
+    def prediction_for(self, reference: xr.Dataset) -> xr.Dataset:
+        controls = reference[list(self.setting.controls)]
+        return answer_table(self.predict, self.setting, controls, {}, None, None)
+
     def held_out(self, data: ResponseRuns, *_: Any, **__: Any) -> HeldOut:
         if data.test:
             return HeldOut(self, data.split("test"))
         return HeldOut(self, data.split("training"), "that it was trained on")
 
     def on_fit_start(self) -> None:
-        runs = _as_runs(self.trainer.datamodule)  # type: ignore[attr-defined]
+        runs = _as_runs(self.data)
         theirs, ours = Setting.of(runs), self.setting
         if (theirs.controls, theirs.clock, theirs.scenarios, list(theirs.outputs)) != (
             ours.controls,
@@ -232,11 +236,12 @@ class ResponseEmulator(Closure):
                 bool(self.hparams["candidates"]),
             )
 
+    @own_precision
     def training_step(self, _: int) -> Tensor:
         assert self._fit
         if not self.has_networks:
             self.trainer.should_stop = True
-            self._log("training_loss", self._fit.closed_form_loss(left_out=False))
+            self._log("training_loss", self._fit.loss_of(self._fit.closed_form.fitted))
             return 0 * torch.stack([weight.sum() for weight in self.parameters()]).sum()
         generator = generator_for(self.hparams["seed"], self.global_step, self.global_rank)
         losses = self._fit.losses(self._fit.training_batch(generator))
@@ -244,34 +249,37 @@ class ResponseEmulator(Closure):
         # The logarithm weighs each channel by its own misfit, and keeps the gradient's size steady.
         return ((losses + 1e-20).log() @ self._fit.attention).sum()
 
+    @own_precision
     def validation_step(self, _: int) -> None:
         if self._fit and self.has_networks:
-            self._log("validation_loss", _least(self._fit.losses(self._fit.validation_batch())))
+            loss: Any = _least(self._fit.losses(self._fit.validation_batch()))
         elif self._fit:
-            self._log("validation_loss", self._fit.closed_form_loss(left_out=True))
+            loss = self._fit.loss_of(self._fit.closed_form.left_out)
+        else:
+            loss = self.surrogate.loss
+        self._log("validation_loss", loss)
 
-    def on_train_epoch_end(self) -> None:
-        """Finish before the last checkpoint is written, so that it holds a whole model."""
-        trainer = self.trainer
-        is_last = (
-            trainer.current_epoch + 1 == trainer.max_epochs
-            or trainer.global_step == trainer.max_steps
-        )
-        if is_last or not self.has_networks:
-            self._finish()
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """A checkpoint holds a whole model, unless it is only the one from which `fit` resumes."""
+        if self._fit and not checkpoint.get("is_for_resuming"):
+            self._finish(self._fit)
+            checkpoint["state_dict"] = self.state_dict()
+        super().on_save_checkpoint(checkpoint)
 
     def on_train_end(self) -> None:
-        self._finish()
+        if self._fit:
+            self._finish(self._fit)
         self._fit = None
 
     def configure_optimizers(self) -> Any:
         decays = torch.tensor([decay for _, decay in self.candidates]).repeat_interleave(FOLDS)
         optimizer = StackedDescent(self.surrogate.residual, decays, self.hparams["learning_rate"])
-        return rising_and_falling(optimizer, self.trainer.estimated_stepping_batches)
+        return rising_and_falling(optimizer, self)
 
-    def _finish(self) -> None:
-        if self._fit and not len(self.surrogate.blend):
-            self._fit.finish(with_networks=self.has_networks)
+    def _finish(self, fit: Fit) -> None:
+        if fit.finished_at != self.global_step:
+            fit.finish(with_networks=self.has_networks)
+            fit.finished_at = self.global_step
 
     def _log(self, name: str, loss: Any) -> None:
         self.log(name, loss, on_step=False, on_epoch=True, batch_size=1, sync_dist=True)

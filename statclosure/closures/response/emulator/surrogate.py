@@ -41,6 +41,7 @@ class Surrogate(Fitted):
     # For the baselines: (season + control, channel), and (channel,) for a unit of the area mean.
     regression: Tensor
     scaling: Tensor
+    loss: Tensor  # of the finished model, on each scenario as fitted without it
     moments: Sequence[Moments]
     distributions: Sequence[Distribution]
 

@@ -15,7 +15,7 @@ from statclosure.files import naming
 def answer_table(
     ask: Callable[[np.ndarray, Any], xr.Dataset],
     setting: Setting,
-    path: str | None,
+    table: str | xr.Dataset | None,
     steady: dict[str, Any],
     duration: float | None,
     interval: float | None,
@@ -23,12 +23,13 @@ def answer_table(
     """The scenarios of a table keep their own times, and are NaN at the others."""
     clock, answers = setting.clock, {}
     step = clock.step if interval is None else interval
-    if not path:
-        add_options(controls := dict[str, Any](), steady, path)
+    if table is None:
+        add_options(controls := dict[str, Any](), steady, None)
         return ask(
             times_over(np.array([0, (setting.steps - 1) * clock.step]), duration, step), controls
         )
-    for name, rows in read_controls(path).items():
+    path = table if isinstance(table, str) else "The controls"
+    for name, rows in read_controls(table).items():
         with naming(f"{path}, scenario '{name}'" if name else path):
             is_given = rows.notnull().to_dataarray().any("variable")
             rows = rows.isel(time=is_given.any([x for x in is_given.dims if x != "time"]))
