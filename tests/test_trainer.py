@@ -52,7 +52,7 @@ def test_a_loaded_model_trains_as_a_new_one_does():
 def test_the_users_checkpoints_are_kept(options):
     saver = ModelCheckpoint(monitor="validation_loss")
     fitted(callbacks=saver, **options)
-    assert Path(saver.best_model_path).is_relative_to(Path(*options.values()).resolve())
+    assert Path(saver.best_model_path).resolve().is_relative_to(Path(*options.values()).resolve())
     assert sc.load(Path(saver.best_model_path).parent).family == "response"
 
 

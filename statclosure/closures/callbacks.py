@@ -55,11 +55,8 @@ class Progress(Callback):
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
         losses = _metrics(trainer, "validation")
-        # How many passes a closed-form fit will take is not known, so its bar shows the first.
-        first_pass = min(1.0, trainer.global_step / trainer.num_training_batches)
-        done = first_pass if module.is_closed_form else module.progress
         if self.bar:
-            self.bar.update(done, " ".join(f"{k} {v:.2e}" for k, v in losses.items()))
+            self.bar.update(module.progress, " ".join(f"{k} {v:.2e}" for k, v in losses.items()))
 
     def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
         if self.bar:

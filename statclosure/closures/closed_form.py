@@ -1,15 +1,14 @@
 """Families that are fitted by sums and searches, with no gradient descent."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 from statclosure.closures.closure import Closure, own_precision
 
 
 class ClosedFormClosure(Closure):
-    """An epoch is one pass over the data, and the fit ends by itself."""
+    """The fit is one epoch, whatever the Trainer allows."""
 
     is_closed_form = True
-    passes: ClassVar[int] = 1  # at most
 
     def __init__(self) -> None:
         super().__init__()
@@ -19,9 +18,8 @@ class ClosedFormClosure(Closure):
         """Learn from one batch."""
         raise NotImplementedError
 
-    def end_pass(self) -> bool:
-        """Whether the fit is done."""
-        return True
+    def conclude(self) -> None:
+        """Finish the fit, once every batch is taken."""
 
     def validation_loss(self, data: Any) -> float:
         """A misfit on data that are neither fitted nor kept for the test."""
@@ -35,9 +33,9 @@ class ClosedFormClosure(Closure):
 
     @own_precision
     def on_train_epoch_end(self) -> None:
-        if self.end_pass():
-            self.trainer.should_stop = True
-            self.log("validation_loss", self.validation_loss(self.data))
+        self.conclude()
+        self.trainer.should_stop = True
+        self.log("validation_loss", self.validation_loss(self.data))
 
     @own_precision
     def validation_step(self, _: Any) -> None:

@@ -88,9 +88,7 @@ class Closure(lightning.LightningModule):
     """
 
     family: ClassVar[str]
-    # Whether `passes` over the data or fewer, with no gradient descent, fit it.
     is_closed_form: ClassVar[bool] = False
-    passes: ClassVar[int] = 1
     training_threads: ClassVar[int | None] = None
 
     def __init_subclass__(cls, **options: Any) -> None:

@@ -50,7 +50,7 @@ def fit(
         The losses by epoch.
     """
     if model.is_closed_form:
-        options |= {"max_epochs": model.passes, "max_steps": -1, "gradient_clip_val": None}
+        options |= {"max_epochs": 1, "max_steps": -1, "gradient_clip_val": None}
     given = options.pop("callbacks", None) or []
     callbacks = [given] if isinstance(given, Callback) else list(given)
     # The user's own checkpoints and logs go where Lightning would put them.

@@ -57,7 +57,6 @@ class MultilayerClosure(ClosedFormClosure):
     """
 
     family = "multilayer"
-    passes = MOST_LEVELS + 2
 
     starts: Tensor
     start_season: Tensor  # the fraction of the year at which the starts end
@@ -290,13 +289,16 @@ class MultilayerClosure(ClosedFormClosure):
         seen = torch.cat([self.extremes, stretch.values.to(self.extremes)])
         self.extremes.copy_(torch.stack(seen.aminmax(dim=0)))
 
-    def end_pass(self) -> bool:
+    def conclude(self) -> None:
+        """Each further level takes another pass."""
         self._fitter.end_pass(Workers())
-        if self._fitter.is_done:
-            self.determinations[: self.levels + 1] = torch.stack(self._fitter.determinations)
-            self.inverse_model.copy_(self._fitter.inverse_model)
-            self._keep_starts(self.data.training)
-        return self._fitter.is_done
+        while not self._fitter.is_done:
+            for index, stretch in enumerate(self.data.train_dataloader()):
+                self.take(stretch, index)
+            self._fitter.end_pass(Workers())
+        self.determinations[: self.levels + 1] = torch.stack(self._fitter.determinations)
+        self.inverse_model.copy_(self._fitter.inverse_model)
+        self._keep_starts(self.data.training)
 
     def validation_loss(self, data: SeriesData) -> float:
         """The variance of one step's noise in standardised units, as blocks left out show it."""
