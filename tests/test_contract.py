@@ -8,9 +8,13 @@ from importlib import metadata
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 import xarray as xr
+from lightning import Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.loggers import CSVLogger
 
 import statclosure as sc
 from statclosure.closures import registry
@@ -166,6 +170,34 @@ def test_gradients_match_finite_differences(case):
         assert gradient != 0
         slope = (outcome(zero + 1e-5) - outcome(zero - 1e-5)) / 2e-5
         torch.testing.assert_close(gradient, slope, rtol=1e-4, atol=0)
+
+
+@pytest.mark.parametrize("family", [each for each in RECIPES if each != "manifold_memory"])
+def test_a_plain_trainer_fits_validates_tests_and_predicts(family, tmp_path):
+    kind, make_data, options = RECIPES[family]
+    model = kind.from_data(data := make_data(), **options)
+    saver, logger = ModelCheckpoint(monitor="validation_loss"), CSVLogger(tmp_path)
+    trainer = Trainer(
+        accelerator="cpu",
+        precision="bf16-mixed",
+        max_epochs=2,
+        max_time="00:01:00:00",
+        callbacks=[saver],
+        logger=logger,
+        enable_progress_bar=False,
+    )
+    trainer.fit(model, datamodule=data)
+    assert "validation_loss" in pd.read_csv(Path(logger.log_dir, "metrics.csv"))
+    best = sc.load(saver.best_model_path)
+    (validation,) = trainer.validate(best, datamodule=data, verbose=False)
+    assert 0 <= validation["validation_loss"] < np.inf
+    if family != "response_emulator":  # Its training logs that of its best networks.
+        assert validation["validation_loss"] == pytest.approx(float(saver.best_model_score), 0.2)
+    (scores,) = trainer.test(best, datamodule=data, verbose=False)
+    expected = sc.Report(sc.evaluate(best, data.split("test"))).flat_scores()
+    assert scores == pytest.approx(expected, rel=1e-3, abs=1e-6)
+    (prediction,) = trainer.predict(best, datamodule=data)
+    assert prediction.equals(best.prediction_for(data.split("test")))
 
 
 def test_there_is_a_report(case, tmp_path):

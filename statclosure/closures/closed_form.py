@@ -3,6 +3,7 @@
 from typing import Any
 
 from statclosure.closures.closure import Closure, own_precision
+from statclosure.errors import DivergenceError, InputError
 
 
 class ClosedFormClosure(Closure):
@@ -16,7 +17,7 @@ class ClosedFormClosure(Closure):
 
     def take(self, batch: Any, index: int) -> None:
         """Learn from one batch."""
-        raise NotImplementedError
+        raise InputError(f"A {type(self).__name__} is not fitted by a Trainer.")
 
     def conclude(self) -> None:
         """Finish the fit, once every batch is taken."""
@@ -35,9 +36,16 @@ class ClosedFormClosure(Closure):
     def on_train_epoch_end(self) -> None:
         self.conclude()
         self.trainer.should_stop = True
-        self.log("validation_loss", self.validation_loss(self.data))
+        self._log_validation()
 
     @own_precision
     def validation_step(self, _: Any) -> None:
         if self.trainer.state.fn != "fit":  # In a fit there is no model until its end.
-            self.log("validation_loss", self.validation_loss(self.data), batch_size=1)
+            self._log_validation()
+
+    def _log_validation(self) -> None:
+        try:
+            loss = self.validation_loss(self.data)
+        except DivergenceError:
+            loss = float("inf")
+        self.log("validation_loss", loss, batch_size=1)

@@ -9,7 +9,7 @@ import xarray as xr
 from torch import Tensor
 
 from statclosure.checks import as_count, output_times, require_memory, usual_run
-from statclosure.closures.closure import Closure
+from statclosure.closures.closed_form import ClosedFormClosure
 from statclosure.data.trajectories.long_runs import as_run, read_runs
 from statclosure.devices import Device, parts
 from statclosure.errors import InputError
@@ -21,10 +21,9 @@ from statclosure.systems.system import SystemDescription
 _STORED_STARTS = 64
 
 
-class FreeRunningClosure(Closure):
+class FreeRunningClosure(ClosedFormClosure):
     """Fitted in one pass. `forward(start, time, seed=...)` solves it from full states."""
 
-    is_closed_form = True
     training_threads: ClassVar[int | None] = 1
 
     starts: Tensor
@@ -34,7 +33,6 @@ class FreeRunningClosure(Closure):
         super().__init__()
         # Not a submodule: it stays in float64 on the CPU, and out of the weights.
         self.__dict__["system"] = from_description(system)
-        self.automatic_optimization = False
         shape = (_STORED_STARTS, self.system.size)
         self.register_buffer("starts", torch.full(shape, torch.nan, dtype=torch.float64))
 
@@ -80,6 +78,11 @@ class FreeRunningClosure(Closure):
         seed: int = 0,
     ) -> xr.Dataset:
         return self.simulate(*usual_run(duration, interval, self.interval), members, seed)
+
+    def prediction_for(self, reference: xr.Dataset) -> xr.Dataset:
+        """Runs from the starts of the true ones."""
+        time = reference["time"].values
+        return self.as_run(self(torch.tensor(reference["state"].values[:, 0]), time).cpu(), time)
 
     def read_reference(self, path: Path) -> xr.Dataset:
         return read_runs(path)

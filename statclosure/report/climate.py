@@ -41,6 +41,10 @@ def errors_of(runs: Runs, climate: Climate) -> Errors:
     return errors
 
 
+def baselines(errors: dict[str, Any], closure: str) -> dict[str, Any]:
+    return {name: each for name, each in errors.items() if name not in ("truth", closure)}
+
+
 def spreads(runs: Runs) -> dict[str, dict[Any, float]]:
     return {k: x["state"].std(["member", "time"]).to_series().to_dict() for k, x in runs.items()}
 

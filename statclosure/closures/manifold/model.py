@@ -1,5 +1,6 @@
 """The manifold closure as a LightningModule."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import torch
@@ -23,7 +24,14 @@ from statclosure.closures.manifold.parameterizations import (
     QuasiStationary,
 )
 from statclosure.closures.manifold.reduced import ReducedSystem, in_pieces, reduced_system
-from statclosure.closures.manifold.screening import Candidate, Manifold, choose, distance, run_like
+from statclosure.closures.manifold.screening import (
+    MEMBERS,
+    Candidate,
+    Manifold,
+    choose,
+    distance,
+    run_like,
+)
 from statclosure.data.trajectories.trajectory_data import TrajectoryData
 from statclosure.errors import DivergenceError, InputError
 from statclosure.solvers.fixed_step import METHODS
@@ -154,13 +162,11 @@ class ManifoldClosure(FreeRunningClosure):
         self._candidates: list[Candidate] = []
         self._refusals: list[InputError] = []
 
-    def training_step(self, window: Float[Tensor, "time site"]) -> None:
+    def take(self, window: Float[Tensor, "time site"], index: int) -> None:
         try:
             self._candidates.append(self._candidate(window.cpu().double()))
         except InputError as error:  # The order of the modes differs between windows.
             self._refusals.append(error)
-        if self.trainer.is_last_batch:
-            self._choose(self.trainer.datamodule.validation)  # type: ignore[attr-defined]
 
     def _candidate(self, window: Tensor) -> Candidate:
         centre, options = window.mean(dim=0), self.hparams
@@ -176,23 +182,28 @@ class ManifoldClosure(FreeRunningClosure):
         horizon = torch.inf if self.kind == "standard_qsa" else 0.0
         return Candidate(equations, torch.full_like(self.horizons.cpu(), horizon))
 
-    def _choose(self, truth: xr.Dataset) -> None:
+    def conclude(self) -> None:
         if not self._candidates:
             raise self._refusals[0]
-        climate = Climate(truth["state"].values, homogeneous=self.system.is_homogeneous())
-
-        def measure(candidate: Candidate, members: int) -> float:
-            run = run_like(self._manifold(*candidate), truth, members=members, **self.solver)
-            return distance(run, truth, climate)
-
-        rounds = self.hparams["refinements"] if self.kind in TUNED else 0
-        least, (equations, horizons) = choose(
-            self._candidates, measure, rounds=rounds, progress=self.shows_progress
+        distance_of = self._distance_from(truth := self.data.validation)
+        equations, horizons = choose(
+            self._candidates,
+            lambda candidate, members: distance_of(self._manifold(*candidate), members),
+            rounds=self.hparams["refinements"] if self.kind in TUNED else 0,
+            progress=self.shows_progress,
         )
         self.centre.copy_(equations.centre)
         self.horizons.copy_(horizons)
         self.keep_starts(truth["state"].values)
-        self.log("validation_loss", least, batch_size=1)
+
+    def validation_loss(self, data: TrajectoryData) -> float:
+        return self._distance_from(data.validation)(self.manifold(), MEMBERS)
+
+    def _distance_from(self, truth: xr.Dataset) -> Callable[[Manifold, int], float]:
+        climate = Climate(truth["state"].values, homogeneous=self.system.is_homogeneous())
+        return lambda manifold, members: distance(
+            run_like(manifold, truth, members=members, **self.solver), truth, climate
+        )
 
     def _equations(self, centre: Tensor) -> Equations:
         if has_fourier_modes(self.system):

@@ -67,6 +67,7 @@ def evaluate_manifold(
         "std": climate.spreads(runs),
         "norm": {name: {"mean": x.mean(), "std": x.std()} for name, x in lengths.items()},
         "galerkin": errors.get("Galerkin"),
+        "baselines": climate.baselines(errors, "closure"),
     }
     sections: list[Picture | Table] = [
         climate.error_table(errors, diverged),

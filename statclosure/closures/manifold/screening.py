@@ -25,7 +25,7 @@ Manifold = tuple[Equations, Any]  # with its quadratic forms, or a polynomial of
 _RUNAWAY = 20.0
 _PARENTS, _OFFSPRING, _FINALISTS = 4, 5, 6
 _FIRST_SPREAD, _NARROWING, _PROFILES = 0.4, 0.8, 3
-_MEMBERS, _FINAL_MEMBERS = 8, 32
+MEMBERS, _FINAL_MEMBERS = 8, 32
 # The weights in the distance. The errors of an autocorrelation are large and noisy.
 _WEIGHTS = {"autocorrelation_error": 0.25, "std_error": 2.0, "norm_std_error": 2.0}
 
@@ -41,8 +41,8 @@ def choose(
     *,
     rounds: int,
     progress: bool,
-) -> tuple[float, Candidate]:
-    """The least distance, and its candidate. `measure` gives it from a number of members."""
+) -> Candidate:
+    """The one of least distance, which `measure` gives from a number of members."""
 
     def ranked(
         some: Sequence[Candidate], members: int, title: str
@@ -58,13 +58,13 @@ def choose(
             key=itemgetter(0),
         )
 
-    scored, generator = ranked(candidates, _MEMBERS, "Running candidates"), as_generator(0)
+    scored, generator = ranked(candidates, MEMBERS, "Running candidates"), as_generator(0)
     for index in range(rounds):
         best = [each for _, each in scored[:_PARENTS]] or candidates[:1]
         spread = _FIRST_SPREAD * _NARROWING**index
         others = [_varied(each, spread, generator) for each in best for _ in range(_OFFSPRING)]
         title = f"Refining the best, round {index + 1} of {rounds}"
-        scored = sorted(scored + ranked(others, _MEMBERS, title), key=itemgetter(0))
+        scored = sorted(scored + ranked(others, MEMBERS, title), key=itemgetter(0))
     if len(scored) > 1:  # The best of many short runs is partly the luckiest.
         scored = (
             ranked([each for _, each in scored[:_FINALISTS]], _FINAL_MEMBERS, "Running finalists")
@@ -75,7 +75,7 @@ def choose(
             f"All {len(candidates)} candidate closures blew up. "
             "Resolve more modes, or take a smaller step."
         )
-    return scored[0]
+    return scored[0][1]
 
 
 def _varied(candidate: Candidate, spread: float, generator: torch.Generator) -> Candidate:

@@ -174,8 +174,20 @@ class StochasticManifoldClosure(FreeRunningClosure):
             self._built = key, (equations, self._polynomial(equations))
         return self._built[1]
 
-    def training_step(self, starts: Float[Tensor, "member site"]) -> None:
-        self.build(self.trainer.datamodule, starts)  # type: ignore[attr-defined]
+    def take(self, starts: Float[Tensor, "member site"], index: int) -> None:
+        self.build(self.data, starts)
+
+    def validation_loss(self, data: OnsetData) -> float:
+        """The share of the unresolved state that the manifold misses, without its memory."""
+        manifold = self.reduced(0.0)[0]
+        states = torch.from_numpy(data.split("validation")["state"].values).to(self.centre)
+        reduced, count = manifold.reduce(states), self.resolved
+        resolved = manifold.patterns[0] + reduced[..., :count] @ manifold.patterns[1 : 1 + count]
+        left, whole = (
+            sum(self.system.length(run).square().sum() for run in (states - each).cpu())
+            for each in (in_pieces(manifold.lift, reduced), resolved)
+        )
+        return float(left / whole)
 
     def build(self, data: OnsetData, starts: Tensor) -> None:
         """Only "lia" and "qsa" look at runs. The others follow from the equations alone."""

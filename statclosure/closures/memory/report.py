@@ -28,6 +28,7 @@ def evaluate_memory(model: MemoryClosure, truth: xr.Dataset, asked: EvaluationOp
     reference = Climate(truth["state"].values, homogeneous=model.system.is_homogeneous())
     errors = climate.errors_of(runs, reference)
     metrics = errors["closure"] | {"std": climate.spreads(runs), "manifold": errors.get(_ALONE)}
+    metrics["baselines"] = climate.baselines(errors, "closure")
     headlines = {
         f"Worst error of a standard deviation: {name}": f"{errors[name]['std_error']:.1%}"
         for name in list(runs)[1:]

@@ -153,7 +153,7 @@ class SlowFastClosure(FreeRunningClosure):
         return as_run(states, time, self.system, self.names)
 
     def on_train_epoch_start(self) -> None:
-        data = self.trainer.datamodule  # type: ignore[attr-defined]
+        data = self.data
         self._truth = truth = torch.from_numpy(data.validation["state"].values)
         self._interval, self._sampling = data.interval, data.sampling
         some = truth[:_RESONANCE_MEMBERS]
@@ -170,25 +170,32 @@ class SlowFastClosure(FreeRunningClosure):
                 "Try a shorter data.interval, or another family."
             )
         slow = truth[..., self.balance.slow]
-        lags = round(self.memory / data.interval)
-        self._target = Target(
-            slow.numpy(), lags, self.lobe, self.threshold, self.hparams["tolerances"]
-        )
+        self._target = self._target_of(data)
         index = self.hparams["modulated"] * _along_the_mean(slow.flatten(0, 1))
         amplitude = self.spread[:, 0].cpu().double()
         family = tuning.Family(amplitude, 0 * amplitude, 0.0, index, self.hparams["bursts"])
         self._family = tuning.first_guess(family, lines, self._distance)
 
-    def training_step(self, window: Float[Tensor, "time site"]) -> None:
+    def take(self, window: Float[Tensor, "time site"], index: int) -> None:
         if self._family:
             residual = self._normalised(window).to("cpu", torch.complex128)
             frequency = self._family.frequency
             self._sums = self._sums + regression.products(residual, frequency, self._sampling)
-        if self.trainer.is_last_batch:
-            if self._family:
-                self._fit(self._family)
-            self.keep_starts(self._truth.numpy())
-            del self._truth
+
+    def conclude(self) -> None:
+        if self._family:
+            self._fit(self._family)
+        self.keep_starts(self._truth.numpy())
+        del self._truth
+
+    def validation_loss(self, data: TrajectoryData) -> float:
+        runs = self.prediction_for(data.validation)["state"].values
+        return self._target_of(data).distance(runs)
+
+    def _target_of(self, data: TrajectoryData) -> Target:
+        slow = torch.from_numpy(data.validation["state"].values)[..., self.balance.slow].numpy()
+        lags = round(self.memory / data.interval)
+        return Target(slow, lags, self.lobe, self.threshold, self.hparams["tolerances"])
 
     def _fit(self, family: tuning.Family) -> None:
         network = regression.regressed(self._sums, family.frequency, self._sampling)
@@ -197,10 +204,9 @@ class SlowFastClosure(FreeRunningClosure):
         else:
             options = {name: self.hparams[name] for name in ("generations", "seed")}
             family = replace(family, network=network)
-            least, fitted = tuning.search(
+            _, fitted = tuning.search(
                 family, self._distance, progress=self.shows_progress, **options
             )
-            self.log("validation_loss", least, batch_size=1)
         for name, value in fitted._asdict().items():
             getattr(self, name).copy_(torch.view_as_real(value) if value.is_complex() else value)
 

@@ -40,6 +40,7 @@ def evaluate_slow_fast(
     metrics: dict[str, Any] = errors[_CLOSURE] | {
         "std": climate.spreads(runs),
         "balance_equation": errors.get(_ALONE),
+        "baselines": climate.baselines(errors, _CLOSURE),
         "manifolds": manifolds,
     }
     headlines = {

@@ -1,11 +1,11 @@
 """Runs of a full system past the onset of an instability, under multiplicative noise."""
 
+import math
 from functools import cached_property
 
 import numpy as np
 import torch
 import xarray as xr
-from lightning import LightningDataModule
 from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.utils.data import DataLoader
@@ -13,6 +13,7 @@ from torch.utils.data import DataLoader
 from statclosure.analysis.eigenmodes import Eigenmodes, modes_at
 from statclosure.analysis.steady import settled_state, steady_state
 from statclosure.checks import as_count, as_positive, require_choice, require_memory
+from statclosure.data.module import ClosureData, counting
 from statclosure.data.trajectories.long_runs import FEWEST_OUTPUTS, as_run
 from statclosure.errors import InputError
 from statclosure.solvers.integration import as_generator, integrate
@@ -20,10 +21,11 @@ from statclosure.systems.forced import ForcedSystem
 from statclosure.systems.multiplicative import CALCULI, MultiplicativeNoise
 from statclosure.systems.quadratic import QuadraticSystem, require_quadratic
 
-_SPLITS = ("training", "test")
+_SPLITS = {"training": 0, "test": 1, "validation": 2**32}  # each adds to the seed
+_VALIDATION_SHARE = 0.25
 
 
-class OnsetData(LightningDataModule):
+class OnsetData(ClosureData):
     """A steady state, and runs with the noise δ (u - steady state) dW. Each holds its path of W.
 
     Args:
@@ -86,18 +88,19 @@ class OnsetData(LightningDataModule):
 
     @torch.no_grad()
     def split(self, name: str) -> xr.Dataset:
-        """The "training" or the "test" runs."""
+        """The "training" or the "test" runs, or fewer and shorter ones for "validation"."""
+        require_choice(name, _SPLITS, "split")
+        share = _VALIDATION_SHARE if name == "validation" else 1
+        members, duration = math.ceil(share * self.members), share * self.duration
         system: ForcedSystem = self.system
-        starts = self.start.expand(self.members, -1)
+        starts = self.start.expand(members, -1)
         if self.noise:
             system = MultiplicativeNoise(system, self.noise, self.centre, calculus=self.calculus)
             starts = torch.nn.functional.pad(starts, (0, 1))
         else:  # Each member then relaxes from another amplitude.
-            starts = self.centre.lerp(
-                starts, torch.linspace(0.2, 1, self.members).double()[:, None]
-            )
-        time = self.interval * np.arange(round(self.duration / self.interval))
-        generator = as_generator(2 * self.seed + _SPLITS.index(name))
+            starts = self.centre.lerp(starts, torch.linspace(0.2, 1, members).double()[:, None])
+        time = self.interval * np.arange(round(duration / self.interval))
+        generator = as_generator(2 * self.seed + _SPLITS[name])
         states = integrate(system, starts, np.r_[-self.spin_up, time], self.step, seed=generator)[
             :, 1:
         ]
@@ -105,6 +108,9 @@ class OnsetData(LightningDataModule):
         if self.noise:
             run["wiener"] = ("member", "time"), states[..., -1].numpy(), {"long_name": "W"}
         return run.assign_attrs(noise=self.noise, calculus=self.calculus)
+
+    def val_dataloader(self) -> DataLoader:
+        return counting(1)
 
     def train_dataloader(self) -> DataLoader:
         """One batch: the states from which a closure's own runs will start."""

@@ -5,13 +5,13 @@ from functools import cached_property
 import numpy as np
 import torch
 import xarray as xr
-from lightning import LightningDataModule
 from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.utils.data import DataLoader
 
 from statclosure.analysis.lyapunov import run_with_lyapunov
 from statclosure.checks import as_count, as_positive, require_memory
+from statclosure.data.module import ClosureData, counting
 from statclosure.data.response.equilibrium_sample import solver_settings
 from statclosure.data.trajectories.long_runs import FEWEST_OUTPUTS, as_run
 from statclosure.errors import InputError
@@ -22,7 +22,7 @@ from statclosure.systems import System
 _SPLITS = ("training", "validation", "test")
 
 
-class TrajectoryData(LightningDataModule):
+class TrajectoryData(ClosureData):
     """Stretches of one attractor, which share no state.
 
     Args:
@@ -84,6 +84,9 @@ class TrajectoryData(LightningDataModule):
     @cached_property
     def validation(self) -> xr.Dataset:
         return self.split("validation")
+
+    def val_dataloader(self) -> DataLoader:
+        return counting(1)
 
     @torch.no_grad()
     def train_dataloader(self) -> DataLoader:
