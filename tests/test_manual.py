@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 
 import statclosure
+from statclosure.cli.main import main
 
 ROOT = Path(__file__).parents[1]
 
@@ -91,6 +92,20 @@ def test_the_emulator_page(monkeypatch):
     assert names["scores"]["level_mean_error"] < linear["level_mean_error"]
     assert names["answer"]["level_mean"][-1] == pytest.approx(1.8**0.5, abs=0.03)
     np.testing.assert_allclose(names["rain"][2:], 1.8, atol=0.05)
+
+
+def test_the_trainer_page(indices):
+    names = run_examples("docs/trainer.md")
+    assert names["scores"]["rmse"] < names["scores"]["baselines/persistence/rmse"]
+    assert names["forecast"]["time"][0] == np.datetime64("2006-01-01")
+
+
+def test_the_sweeps_page(indices):
+    Path("examples").symlink_to(ROOT / "examples")
+    text = (ROOT / "docs/sweeps.md").read_text(encoding="utf-8")
+    for command in re.findall(r"^statclosure (.*)", text, re.MULTILINE):
+        main([*command.split(), "logger=csv"])
+    assert len(list(Path("runs").glob("*/*/metrics.json"))) == 6
 
 
 def test_the_slow_fast_page():
