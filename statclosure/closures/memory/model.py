@@ -84,16 +84,11 @@ class MemoryClosure(FreeRunningClosure):
         system, memory, time = self.manifold.reduced().without_noise(), self.memory, as_times(time)
         generator, steps = as_generator(seed, self.device), (time - time[0]) / self.interval
         clock = time[0] + self.interval * np.arange(max(np.ceil(steps[-1]) + 1, memory.levels + 3))
-        known, step = (
-            clock[: memory.levels + 2],
-            min(self.manifold.step, self.system.usual_scales.step),
-        )
-        first = integrate(self.system, start.to(self.starts), known, step, seed=generator)
-        path = list(_joint(self.manifold, self.patterns, first, self.interval).unbind(1))
+        path = list(self.past(start, generator).unbind(1))
         mean, scale = (each.to(self.starts) for each in memory.scaling)
         advance = flow(system, path[-1][:, : system.size], self.interval, **self.manifold.solver)
         ensembles = memory.ensembles
-        for _ in range(len(known), len(clock)):
+        for _ in range(len(path) + 1, len(clock)):
             past = (torch.stack(path[-memory.levels - 1 :], dim=1) - mean) / scale
             left_out = (mean + scale * ensembles.following(past, generator))[:, system.size :]
             flowed = advance(path[-1][:, : system.size])
@@ -103,7 +98,14 @@ class MemoryClosure(FreeRunningClosure):
             raise divergence(failed, clock[1:], advice="The closure or its memory is unstable.")
         states = self.manifold.lift(joint[..., : system.size])
         states = states + joint[..., 2 * system.size :] @ self.patterns
-        return between_steps(torch.cat([first[:, :1], states], dim=1), steps)
+        return between_steps(torch.cat([start.to(states)[:, None], states], dim=1), steps)
+
+    def past(self, start: Float[Tensor, "member site"], generator: torch.Generator) -> Tensor:
+        """x, r and e at the end of each of the first intervals, which the full system takes."""
+        time = self.interval * np.arange(self.memory.levels + 2)
+        step = min(self.manifold.step, self.system.usual_scales.step)
+        first = integrate(self.system, start.to(self.starts), time, step, seed=generator)
+        return _joint(self.manifold, self.patterns, first, self.interval)
 
 
 def _joint(manifold: ManifoldClosure, patterns: Tensor, states: Runs, interval: float) -> Tensor:

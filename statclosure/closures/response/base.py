@@ -219,11 +219,14 @@ class ResponseModel(Closure):
             raise divergence(failed, time, advice=advice, noun="scenario")
         if fluctuation is not None:
             fluctuation = fluctuation.transpose(1, 2) @ equations.fluctuation_patterns
+        return self.in_own_units(mean_energy, variance)._replace(fluctuation=fluctuation)
+
+    def in_own_units(self, mean_energy: Tensor, variance: Tensor) -> Response:
+        equations = self.equations
         return Response(
             equations.equilibrium_mean + mean_energy[..., :-1] @ equations.mean_patterns,
             equations.equilibrium_variance * (1 + variance),
             self.equilibrium.energy + mean_energy[..., -1] * equations.energy_unit,
-            fluctuation,
         )
 
     def require_resolved(self, scenarios: Scenarios) -> None:

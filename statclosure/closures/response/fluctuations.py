@@ -97,6 +97,9 @@ class _Coupled(Fluctuations):
 class Covariances(_Coupled):
     """The whole covariance of the resolved modes: the exact moments of any ensemble."""
 
+    def resume(self, excess: Float[Tensor, "batch direction direction"]) -> None:
+        self._set(excess)
+
     def start(self, variance: ByMode) -> None:
         self._set(self._by_direction(variance) * self.identity)
 

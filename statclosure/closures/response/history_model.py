@@ -157,12 +157,22 @@ class HistoryClosure(TrainedResponse):
         members: int | None = None,
         seed: int = 0,
     ) -> Trace:
+        steps = min(self.length, sample.steps)
+        past, fluctuations = self.history(scenarios, steps, members, seed)
+        known = (past.during(index) for index in range(steps + 1))
+        following = self._continue(fluctuations, past, drive) if sample.steps > self.length else ()
+        return sample(chain(known, following))
+
+    def history(
+        self, scenarios: Scenarios, steps: int, members: int | None, seed: int
+    ) -> tuple[Trace, Fluctuations]:
+        """The first steps by Monte Carlo, and the fluctuations at their end."""
         if members and self.kind == "variance":
             raise InputError("The variance-only model has no ensemble: leave out `members`.")
         if self.kind == "direct":
             members = members or self.hparams["training_members"]
         size = max(self.hparams["history_members"], members or 0)
-        time = scenarios.start + self.step * np.arange(min(self.length, sample.steps) + 1)
+        time = scenarios.start + self.step * np.arange(steps + 1)
         truth = run_scenarios(
             self.draw_sample(size, seed), scenarios, time, size, kept=members or 0, seed=seed
         )
@@ -176,6 +186,4 @@ class HistoryClosure(TrainedResponse):
             fluctuations.set_members(past.members[:, -1])
         else:
             fluctuations.start(past.variance[:, -1])
-        known = (past.during(index) for index in range(len(time)))
-        following = self._continue(fluctuations, past, drive) if sample.steps > self.length else ()
-        return sample(chain(known, following))
+        return past, fluctuations

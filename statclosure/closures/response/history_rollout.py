@@ -1,6 +1,7 @@
 """Continuing a true history with the paper's closures (its Pseudo-code 1)."""
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import torch
 from jaxtyping import Float
@@ -12,6 +13,14 @@ from statclosure.closures.response.history_flux import ResidualLSTM, slide
 from statclosure.closures.response.rollout import Trace, midpoint_step
 
 Drives = Float[Tensor, "batch step drive"]
+
+
+class Windows(NamedTuple):
+    """What the networks read, over (batch, past, value). Kicked members each have a `flux`."""
+
+    statistics: Tensor
+    mean_flux: Tensor
+    flux: Tensor
 
 
 class KickedEnsemble(Ensemble):
@@ -61,6 +70,17 @@ def continue_history(
     true_mean_energy: Tensor | None = None,
 ) -> Iterator[Trace]:
     """Yield each step after `past`. `drive` covers both. A true mean resets the model's."""
+    windows, mean_energy = windows_of(fluctuations, past, drive), past.mean_energy[:, -1]
+    for index, now in enumerate(drive[:, past.mean_energy.shape[1] - 1 :].unbind(1)):
+        mean_energy, windows = advance(
+            mean_networks, fluctuation_network, fluctuations, mean_energy, windows, now
+        )
+        yield Trace(mean_energy, fluctuations.variance, fluctuations.members)
+        mean_energy = mean_energy if true_mean_energy is None else true_mean_energy[:, index]
+        windows = with_statistics(windows, mean_energy, fluctuations.variance)
+
+
+def windows_of(fluctuations: Fluctuations, past: Trace, drive: Drives) -> Windows:
     equations, step, length = (
         fluctuations.equations,
         fluctuations.step,
@@ -69,12 +89,11 @@ def continue_history(
     point, mean_flux, flux = true_fluxes(equations, step, past, drive[:, :length])
     statistics = torch.cat([past.mean_energy[:, 1:, :-1], past.variance[:, 1:]], dim=-1)
     natural = equations.equilibrium_growth.expand(len(drive), -1)
-    copies, widths = 1, [network.read_out.out_features for network in mean_networks]
     if isinstance(fluctuations, KickedEnsemble):
         assert past.members is not None
         carried = fluctuations.propagator(point.flatten(0, 1), natural.repeat_interleave(length, 0))
         kicks = past.members[:, 1:] - past.members[:, :-1] @ carried.unflatten(0, (-1, length))
-        copies, flux = fluctuations.size, (kicks / step).transpose(1, 2).flatten(0, 1)
+        flux = (kicks / step).transpose(1, 2).flatten(0, 1)
     else:
         # Through (3.10) a negative flux acts in proportion to R / R_eq. The history holds the
         # values that give the true flux that way, so that it reads like the model's own output.
@@ -83,22 +102,35 @@ def continue_history(
             1 + (past.variance[:, 1:] + past.variance[:, :-1]) / 2,
         )
         flux = torch.where(whole < 0, whole / ratio, whole) + natural[:, None]
-    mean_energy = past.mean_energy[:, -1]
-    for index, now in enumerate(drive[:, length:].unbind(1)):
-        parts = zip(mean_networks, mean_flux.split(widths, dim=-1), strict=True)
-        mean_flux = slide(
-            mean_flux, torch.cat([network(statistics, x) for network, x in parts], dim=-1)
-        )
-        flux = slide(flux, fluctuation_network(statistics.repeat_interleave(copies, 0), flux))
-        push = now @ equations.drive_rate + torch.nn.functional.pad(mean_flux[:, -1], (0, 1))
-        growth, source = natural, flux[:, -1]
-        if not isinstance(fluctuations, KickedEnsemble):
-            # Equation 3.10: the negative part of the whole flux damps, and the positive is noise.
-            whole = source - natural
-            growth, source = natural + whole.clamp_max(0), whole.clamp_min(0)
-        mean_energy = midpoint_step(fluctuations, mean_energy, now, push, growth, source)
-        yield Trace(mean_energy, fluctuations.variance, fluctuations.members)
-        mean_energy = mean_energy if true_mean_energy is None else true_mean_energy[:, index]
-        statistics = slide(
-            statistics, torch.cat([mean_energy[:, :-1], fluctuations.variance], dim=-1)
-        )
+    return Windows(statistics, mean_flux, flux)
+
+
+def advance(
+    mean_networks: Sequence[ResidualLSTM],
+    fluctuation_network: ResidualLSTM,
+    fluctuations: Fluctuations,
+    mean_energy: Tensor,
+    windows: Windows,
+    drive: Tensor,
+) -> tuple[Tensor, Windows]:
+    """Take a step of the fluctuations, and return the new mean and energy, and the new fluxes."""
+    equations, (statistics, mean_flux, flux) = fluctuations.equations, windows
+    natural = equations.equilibrium_growth.expand(drive.shape[0], -1)
+    copies = fluctuations.size if isinstance(fluctuations, KickedEnsemble) else 1
+    widths = [network.read_out.out_features for network in mean_networks]
+    parts = zip(mean_networks, mean_flux.split(widths, dim=-1), strict=True)
+    mean_flux = slide(mean_flux, torch.cat([network(statistics, x) for network, x in parts], -1))
+    flux = slide(flux, fluctuation_network(statistics.repeat_interleave(copies, 0), flux))
+    push = drive @ equations.drive_rate + torch.nn.functional.pad(mean_flux[:, -1], (0, 1))
+    growth, source = natural, flux[:, -1]
+    if not isinstance(fluctuations, KickedEnsemble):
+        # Equation 3.10: the negative part of the whole flux damps, and the positive is noise.
+        whole = source - natural
+        growth, source = natural + whole.clamp_max(0), whole.clamp_min(0)
+    mean_energy = midpoint_step(fluctuations, mean_energy, drive, push, growth, source)
+    return mean_energy, Windows(statistics, mean_flux, flux)
+
+
+def with_statistics(windows: Windows, mean_energy: Tensor, variance: ByMode) -> Windows:
+    newest = torch.cat([mean_energy[:, :-1], variance], dim=-1)
+    return windows._replace(statistics=slide(windows.statistics, newest))

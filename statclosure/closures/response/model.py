@@ -17,7 +17,7 @@ from statclosure.closures.response.fluctuations import (
     Variances,
     exact_moments,
 )
-from statclosure.closures.response.flux import LSTMFlux
+from statclosure.closures.response.flux import LSTMFlux, Memory
 from statclosure.closures.response.rollout import Sampler, Trace, midpoint_step
 from statclosure.closures.response.trained import TrainedResponse, rising_and_falling, scenarios_in
 from statclosure.closures.response.wave_flux import WaveFlux
@@ -173,25 +173,30 @@ class ResponseClosure(TrainedResponse):
     def _roll_out(
         self, fluctuations: Fluctuations, mean_energy: Tensor, drive: Tensor
     ) -> Iterator[Trace]:
-        equations, unit = self.equations, _FLUX_UNIT / self.step
-        mean_energy_unit, dampings = (
-            unit * equations.flux_mask,
-            drive[..., : equations.damping_size],
-        )
-
-        def seen(mean_energy: Tensor, damping: Tensor) -> Tensor:
-            # The forcing is hidden from the network, which therefore serves for any forcing.
-            stress = [fluctuations.feedback[:, :-1] / unit] if equations.is_coupled else []
-            return torch.cat([mean_energy, fluctuations.variance, *stress, damping], dim=-1)
-
-        memory = self.flux.start(seen(mean_energy, torch.zeros_like(dampings[:, 0])))
+        memory = self.first_memory(fluctuations, mean_energy)
         yield Trace(mean_energy, fluctuations.variance, fluctuations.members)
-        inputs = (drive, drive @ equations.drive_rate, dampings)
-        for now, driven, damping in zip(*(each.unbind(1) for each in inputs), strict=True):
-            fluxes, memory = self.flux(seen(mean_energy, damping), memory)
-            mean_energy_flux, growth = fluxes.split(
-                [len(mean_energy_unit), fluxes.shape[1] - len(mean_energy_unit)], dim=1
-            )
-            push = torch.addcmul(driven, mean_energy_flux, mean_energy_unit)
-            mean_energy = midpoint_step(fluctuations, mean_energy, now, push, unit * growth)
+        for now in drive.unbind(1):
+            mean_energy, memory = self.advance(fluctuations, mean_energy, memory, now)
             yield Trace(mean_energy, fluctuations.variance, fluctuations.members)
+
+    def first_memory(self, fluctuations: Fluctuations, mean_energy: Tensor) -> Memory:
+        damping = mean_energy.new_zeros(len(mean_energy), self.equations.damping_size)
+        return self.flux.start(self._seen(fluctuations, mean_energy, damping))
+
+    def advance(
+        self, fluctuations: Fluctuations, mean_energy: Tensor, memory: Memory, drive: Tensor
+    ) -> tuple[Tensor, Memory]:
+        """Take a step of the fluctuations, and return the new mean, energy and memory."""
+        equations, unit = self.equations, _FLUX_UNIT / self.step
+        seen = self._seen(fluctuations, mean_energy, drive[:, : equations.damping_size])
+        fluxes, memory = self.flux(seen, memory)
+        size = equations.mean_energy_size
+        flux, growth = (unit * fluxes).split([size, fluxes.shape[1] - size], dim=1)
+        push = torch.addmm(flux * equations.flux_mask, drive, equations.drive_rate)
+        return midpoint_step(fluctuations, mean_energy, drive, push, growth), memory
+
+    def _seen(self, fluctuations: Fluctuations, mean_energy: Tensor, damping: Tensor) -> Tensor:
+        """The forcing is hidden from the network, which therefore serves for any forcing."""
+        unit = _FLUX_UNIT / self.step
+        stress = [fluctuations.feedback[:, :-1] / unit] if self.equations.is_coupled else []
+        return torch.cat([mean_energy, fluctuations.variance, *stress, damping], dim=-1)

@@ -41,7 +41,8 @@ class LinearMemory(Fitted):
     def slow(self) -> int:
         return 1 + int((self.rates[:, 1] == 0).sum())
 
-    def features(self, now: Histories, drive: Histories) -> Features:
+    def transition(self) -> tuple[Tensor, Tensor]:
+        """A control's next features are features @ step + (now, drive) @ intake."""
         decay, turn = self.rates.unbind(-1)
         kept, real = torch.exp(-decay), self.slow - 1
         cosine, sine = (kept * turn.cos()).diag(), (kept * turn.sin()).diag()[real:]
@@ -51,6 +52,10 @@ class LinearMemory(Fitted):
         # The value now is one more mode, which keeps nothing.
         step = pad(step, (1, 0, 1, 0))
         intake = torch.block_diag(kept.new_ones(1), pad(1 - kept, (0, len(kept) - real)))
+        return step, intake
+
+    def features(self, now: Histories, drive: Histories) -> Features:
+        step, intake = self.transition()
         state, states = now.new_zeros(now[:, 0].numel(), len(step)), []
         for each in torch.stack([now, drive], dim=-1).transpose(0, 1).flatten(1, 2):
             states.append(state := torch.addmm(each @ intake, state, step))

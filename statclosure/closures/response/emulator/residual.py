@@ -51,6 +51,12 @@ class Residual(nn.Module):
     def forward(
         self, now: Histories, drive: Histories, chosen: Tensor | slice = slice(None)
     ) -> Float[Tensor, "network batch time channel"]:
+        return self.run(now, drive, chosen)[0]
+
+    def run(
+        self, now: Histories, drive: Histories, chosen: Tensor | slice, state: Tensor | None = None
+    ) -> tuple[Tensor, Float[Tensor, "network batch mode"]]:
+        """The outputs and the last modes, from given modes or from equilibrium."""
         decay, mask, shape = (
             self.log_decay[chosen].clamp(-12, 3).exp(),
             self.mask[chosen],
@@ -66,7 +72,8 @@ class Residual(nn.Module):
         now, drive = now.transpose(1, 2).flatten(1, 2), drive.transpose(1, 2).flatten(1, 2)
         pushes = drive @ (self.intake[chosen] * share)
         steering = torch.baddbmm(bias, torch.cat([now, drive], -1), self.steering[chosen])
-        state, states, gates = torch.zeros_like(pushes[:, : shape[1]]), [], []
+        state = torch.zeros_like(pushes[:, : shape[1]]) if state is None else state
+        states, gates = [], []
         for push, steer in zip(pushes.split(shape[1], 1), steering.split(shape[1], 1), strict=True):
             value, gate = torch.baddbmm(steer, state, gating).tanh().chunk(2, dim=-1)
             gates.append(value * gate)
@@ -74,4 +81,4 @@ class Residual(nn.Module):
             states.append(state)
         of_states, of_gates = (self.readout[chosen] * mask.repeat(1, 1, 2).mT).chunk(2, dim=1)
         outputs = torch.baddbmm(torch.cat(states, 1) @ of_states, torch.cat(gates, 1), of_gates)
-        return outputs.unflatten(1, (shape[2], shape[1])).transpose(1, 2)
+        return outputs.unflatten(1, (shape[2], shape[1])).transpose(1, 2), state

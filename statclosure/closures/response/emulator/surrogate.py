@@ -72,9 +72,7 @@ class Surrogate(Fitted):
     def _path(self, now: Histories, drive: Histories, seasons: Tensor, shaped: bool) -> Path:
         features = self.memory.features(now, drive)
         slow = features[..., : self.memory.slow].contiguous()
-        variants = self.memory(features, seasons)
-        if self.curvature.weights.any():
-            variants = variants.addcmul(self.curvature(slow), self.curvature.weights)
+        variants = self.variants(features, seasons)
         channels, squared = variants[:, :, 0], variants[:, :, 1:].square().sum(dim=2)
         if self.blend.any():
             nonlinear, spread = self.nonlinear(now, drive)
@@ -85,6 +83,14 @@ class Surrogate(Fitted):
             components = self.summary.components(torch.cat([changes, slow.flatten(2)], dim=-1))
         active = activity(slow).mean(dim=-1, keepdim=True)
         return Path(channels, squared + self.error_bars(slow), active, components)
+
+    def variants(self, features: Tensor, seasons: Tensor) -> Tensor:
+        """The channels without the networks: the fit itself, and then departures from it."""
+        variants = self.memory(features, seasons)
+        if not self.curvature.weights.any():
+            return variants
+        bent = self.curvature(features[..., : self.memory.slow].contiguous())
+        return variants.addcmul(bent, self.curvature.weights)
 
     def shaping(self, components: Tensor) -> Tensor:
         """The leading component if any distribution's shape follows the response, or else none."""
