@@ -3,6 +3,7 @@ from pathlib import Path
 
 import pytest
 import torch
+import xarray as xr
 from hypothesis import settings
 
 import statclosure
@@ -12,6 +13,9 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 # The tests run in two processes, and their tensors are small.
 torch.set_num_threads(1)
+# The CF checker brings netCDF4, which xarray would prefer, but which a user need not have.
+if "netcdf_engine_order" in xr.get_options():
+    xr.set_options(netcdf_engine_order=["h5netcdf", "scipy"])
 
 
 @pytest.fixture(scope="session", autouse=True)

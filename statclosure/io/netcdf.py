@@ -9,6 +9,7 @@ import xarray as xr
 from statclosure.checks import require_memory
 from statclosure.errors import InputError
 from statclosure.files import PathLike, existing_file, naming, replacing
+from statclosure.io.conventions import conforming, restored
 
 FORMAT_VERSION = 1  # of every dataset that statclosure writes
 _ENGINES = {b"\x89HDF": "h5netcdf", b"CDF\x01": "scipy", b"CDF\x02": "scipy", b"CDF\x05": None}
@@ -51,12 +52,13 @@ def read_netcdf(path: PathLike) -> xr.Dataset:
             dataset[name] = variable = variable.where(~invalid[name])
         if variable.dtype.kind == "f" and (abs(variable) >= _DEFAULT_FILL).any():
             dataset[name] = variable.where(abs(variable) < _DEFAULT_FILL)
-    return dataset.rename({name: str(name).replace(_SLASH, "/") for name in dataset.data_vars})
+    names = {name: str(name).replace(_SLASH, "/") for name in dataset.data_vars}
+    return restored(dataset).rename(names)
 
 
 def write_netcdf(dataset: xr.Dataset, path: PathLike) -> None:
     names = {name: str(name).replace("/", _SLASH) for name in dataset.data_vars}
-    dataset = dataset.rename(names).drop_encoding()
+    dataset = conforming(dataset).rename(names)
     dataset.attrs = {"statclosure_format": FORMAT_VERSION} | dataset.attrs
     # HDF5 crashes the process if its own write fails, as on a full disk.
     content = dataset.to_netcdf(engine="h5netcdf")

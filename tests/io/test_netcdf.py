@@ -17,7 +17,7 @@ def path(tmp_path):
     return tmp_path / "é x.nc"
 
 
-@pytest.mark.parametrize("engine", ["h5netcdf", "scipy"])
+@pytest.mark.parametrize("engine", ["h5netcdf", "netcdf4", "scipy"])
 def test_both_formats_are_read_and_times_stay_numbers(path, engine):
     SAMPLE.to_netcdf(path, engine=engine)
     xr.testing.assert_equal(read_netcdf(path), SAMPLE)
