@@ -2,18 +2,27 @@
 
 import copy
 import os
-from typing import TypeVar
+import sys
+from collections.abc import Callable
+from functools import cache, wraps
+from typing import Any, TypeVar, cast
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from statclosure.errors import InputError
 
 Module = TypeVar("Module", bound=nn.Module)
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 Device = str | torch.device | None
 
 _USABLE_SHARE = 0.5  # of the free memory
+_WITHOUT_FLOAT64 = ("mps",)
+_NARROWER = {torch.float64: torch.float32, torch.complex128: torch.complex64}
+HOST = torch.device("cpu")
+# A GPU is kept busy by a state of this many numbers, and a step of it needs about 0.5 GB.
+FILLING_NUMBERS = 2**22
 
 
 def as_device(name: Device) -> torch.device:
@@ -35,16 +44,60 @@ def as_device(name: Device) -> torch.device:
     return device
 
 
+def has_float64(device: torch.device) -> bool:
+    return device.type not in _WITHOUT_FLOAT64
+
+
+def for_float64(device: torch.device) -> torch.device:
+    """Where work in float64 is done: on `device` if it can be, and otherwise on the CPU."""
+    return device if has_float64(device) else HOST
+
+
+def widened(values: Tensor) -> Tensor:
+    """In float64, on the CPU if their device has none."""
+    return values.to(for_float64(values.device)).double()
+
+
+def narrowed(values: Tensor, device: torch.device) -> Tensor:
+    """In a float type that `device` has, but not yet moved."""
+    return values if has_float64(device) else values.to(_NARROWER.get(values.dtype, values.dtype))
+
+
+def sent(values: Tensor, device: torch.device) -> Tensor:
+    return narrowed(values, device).to(device)
+
+
+def is_wide(values: Tensor) -> bool:
+    return values.dtype in _NARROWER
+
+
 def moved(module: Module, device: torch.device) -> Module:
     """A copy on `device`, through which gradients reach the original."""
     other = copy.copy(module)
     for store in ("_buffers", "_parameters"):
         tensors = getattr(module, store).items()
-        other.__dict__[store] = {name: x if x is None else x.to(device) for name, x in tensors}
+        other.__dict__[store] = {k: x if x is None else sent(x, device) for k, x in tensors}
     other._modules = {
         name: x if x is None else moved(x, device) for name, x in module._modules.items()
     }
     return other
+
+
+def uncompiled(function: Function) -> Function:
+    """`torch.compile` calls it as it is: a whole run is planned in numpy, which it cannot follow.
+
+    Unlike `torch.compiler.disable`, this does not import the compiler, which takes seconds.
+    """
+    disabled = cache(lambda: torch.compiler.disable(function))
+
+    @wraps(function)
+    def call(*arguments: Any, **options: Any) -> Any:
+        if torch.compiler.is_dynamo_compiling():
+            return torch.compiler.disable(function)(*arguments, **options)
+        chosen = disabled() if "torch._dynamo" in sys.modules else function
+        return chosen(*arguments, **options)
+
+    return cast(Function, call)
 
 
 def parts(count: int, size: float, device: torch.device) -> list[slice]:

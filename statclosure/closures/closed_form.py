@@ -10,6 +10,7 @@ class ClosedFormClosure(Closure):
     """The fit is one epoch, whatever the Trainer allows."""
 
     is_closed_form = True
+    needs_float64 = True
 
     def __init__(self) -> None:
         super().__init__()

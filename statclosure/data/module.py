@@ -5,8 +5,10 @@ from typing import Any
 import torch
 import xarray as xr
 from lightning import LightningDataModule
+from lightning_utilities import apply_to_collection
 from torch.utils.data import DataLoader
 
+from statclosure.devices import HOST, narrowed
 from statclosure.systems.fingerprint import fingerprint
 
 
@@ -34,6 +36,10 @@ class ClosureData(LightningDataModule):
             k: x for k, x in vars(self).items() if isinstance(x, int | float | str) and k[0] != "_"
         }
         return fingerprint(type(self).__name__, dict(self.hparams), plain)
+
+    def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
+        device = self.trainer.lightning_module.device if self.trainer else HOST
+        return apply_to_collection(batch, torch.Tensor, narrowed, device)
 
     def test_dataloader(self) -> DataLoader:
         return counting(1)

@@ -4,6 +4,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from statclosure.devices import moved
 from statclosure.errors import InputError
 from statclosure.solvers.divergence import divergence
 from statclosure.systems.schedule import Schedule
@@ -26,6 +27,7 @@ def solve(
 
     if system.stochastic:
         raise InputError(f"A system with noise needs fixed steps: use method='rk4', not {method}.")
+    system = system if start.is_cpu else moved(system, start.device)
     watched = _Watched(system, time[0], start)
     # Steps end at a schedule's corners; a long one could otherwise jump over a pulse.
     corners = [each.time.to(time) for each in system.modules() if isinstance(each, Schedule)]

@@ -1,7 +1,8 @@
 """Saying which members diverged, and when."""
 
+import math
+
 import numpy as np
-import torch
 from jaxtyping import Bool
 from numpy.typing import ArrayLike
 from torch import Tensor
@@ -13,7 +14,7 @@ _MOST_NAMED = 8
 
 def all_finite(values: Tensor) -> bool:
     """The same as `isfinite().all()`, in one pass and with no temporary array."""
-    return not values.numel() or bool(torch.stack(values.detach().aminmax()).isfinite().all())
+    return not values.numel() or all(map(math.isfinite, values.detach().aminmax()))
 
 
 def divergence(

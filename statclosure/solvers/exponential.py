@@ -31,9 +31,8 @@ def advance(
 
     @cache
     def scheme(size: float) -> Scheme:
-        return METHODS[method](
-            size * system.eigenvalues.to(start.device, torch.complex128), size, start
-        )
+        # The weights need complex128, which not every device has.
+        return METHODS[method](size * system.eigenvalues.cpu().to(torch.complex128), size, start)
 
     def step(modal: Modal, size: float, controls: Stages, noise: Tensor | None) -> Modal:
         controls = with_noise(controls, noise)
@@ -60,7 +59,7 @@ def _exponential_runge_kutta(growth: Tensor, size: float, like: Tensor) -> Schem
     Its weights cancel near zero, so each is averaged over a circle (Kassam and Trefethen). A
     radius much below 1 would bring the cancellation back.
     """
-    turns = (torch.arange(_CONTOUR_POINTS, device=like.device).double() + 0.5) / _CONTOUR_POINTS
+    turns = (torch.arange(_CONTOUR_POINTS).double() + 0.5) / _CONTOUR_POINTS
     z = growth[:, None] + torch.exp(2j * torch.pi * turns)
     halfway, early, middle, late = (
         (size * weight).mean(dim=-1).to(like)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from statclosure.checks import require_choice
-from statclosure.devices import moved
+from statclosure.devices import moved, sent
 from statclosure.errors import DivergenceError, InputError
 from statclosure.solvers import exponential, runge_kutta
 from statclosure.solvers.divergence import all_finite, divergence
@@ -41,10 +41,11 @@ def stream(
     """Yield the states at `time`, a few times at once, and keep none of them."""
     require_choice(backend, ("auto", "torch", "compiled"), "backend")
     method = method or system.method
-    system = system if state.is_cpu else moved(system, state.device)
+    # The plan is made from the system as it is given, whose schedules are in float64.
+    given, system = system, system if state.is_cpu else moved(system, state.device)
     compiled = cache(partial(_compile, system, method))
-    size = state.numel() if directions is None else 64 * system.size
-    for moves in plan(system, state, time, step, generator, precision=precision, output_size=size):
+    size = state.numel() if directions is None else 64 * state[0].numel()
+    for moves in plan(given, state, time, step, generator, precision=precision, output_size=size):
         advance = _choose_stepper(system, state, moves, method, backend) or compiled()
         following, outputs = advance(system, state, moves, directions)
         if not (all_finite(following) and all_finite(outputs)):
@@ -56,26 +57,27 @@ def stream(
 
 def stream_moments(
     system: System,
-    members: Float[Tensor, "member state"],
+    members: Float[Tensor, "member *group state"],
     time: NDArray[np.float64],
     directions: Float[Tensor, "state direction"],
     **options: Any,
 ) -> EnsembleMoments:
-    """The moments of an ensemble at each time, taken as it runs: no trajectory is stored."""
-    directions = directions.to(members.device)
-    mean, variance = torch.cat(
-        list(stream(system, members, time, directions=directions, **options)), 1
-    )
-    return EnsembleMoments(len(members), mean.cpu(), variance.cpu())
+    """The moments of an ensemble at each time, taken as it runs: no trajectory is stored.
+
+    Off the CPU, several ensembles of one size may run side by side as groups.
+    """
+    parts = stream(system, members, time, directions=sent(directions, members.device), **options)
+    mean, variance = torch.cat([each.cpu() for each in parts], dim=-2).double()
+    return EnsembleMoments(len(members), mean, variance)
 
 
 def flow(
     system: System, like: State, duration: float, *, step: float, method: str
 ) -> Callable[[State], State]:
     """The map over a time, for a steady system without noise. It checks nothing, so it is cheap."""
-    system = system if like.is_cpu else moved(system, like.device)
     time = np.array([0, duration])
     stretches = list(plan(system, like, time, step, None, precision=0.0, output_size=1))
+    system = system if like.is_cpu else moved(system, like.device)
     advance = _choose_stepper(system, like, stretches[0], method, "auto")
     advance = advance or _compile(system, method)
 

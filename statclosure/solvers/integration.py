@@ -16,7 +16,7 @@ from statclosure.checks import (
     require_choice,
     require_memory,
 )
-from statclosure.devices import Device, as_device, parts
+from statclosure.devices import Device, as_device, for_float64, is_wide, parts, uncompiled
 from statclosure.errors import InputError
 from statclosure.solvers import adaptive
 from statclosure.solvers.divergence import all_finite
@@ -27,6 +27,7 @@ _WORKING_STATES = 32  # a generous count of the copies of a state that one step 
 _SURELY_FITS = 2**20  # bytes; asking the machine takes longer than a short run of this size
 
 
+@uncompiled
 def integrate(
     system: System,
     start: ArrayLike | Tensor,
@@ -53,7 +54,8 @@ def integrate(
             torchdiffeq, "dopri5", "dopri8", "bosh3" and "adaptive_heun", use `rtol` and `atol`.
         seed: the source of the system's noise.
         device: where to run, if not where `start` is. The result comes back to `start`'s device,
-            so an ensemble that would not fit is run in parts.
+            so an ensemble that would not fit is run in parts. Where a device has no float64, the
+            CPU takes a start of that type, and the adaptive methods, which keep their time in it.
         backend: "torch", "compiled", or "auto" for the compiled kernel wherever it applies.
         rtol, atol: the relative and absolute tolerances of an adaptive method.
         adjoint: whether an adaptive method finds gradients by solving backward, in flat memory.
@@ -70,7 +72,10 @@ def integrate(
         require_memory(needed, f"{state.numel() // system.size:,} members at {len(time):,} times")
     if not all_finite(state):
         as_numbers(state, "start")
-    if device is not None and (target := as_device(device)) != state.device:
+    target = state.device if device is None else as_device(device)
+    if is_wide(state) or method in adaptive.METHODS:
+        target = for_float64(target)
+    if target != state.device:
         options: dict[str, Any] = {"method": method, "backend": backend, "adjoint": adjoint}
         options |= {"rtol": rtol, "atol": atol, "seed": as_generator(seed, target)}
         is_shared = state.ndim > 1 and all(each.ndim == 1 for each in system.controls_at().values())

@@ -13,8 +13,12 @@ class EnsembleMoments:
     """The mean and the unbiased variance of an ensemble along some directions, in float64."""
 
     members: int
-    mean: Float[Tensor, "time direction"]
-    variance: Float[Tensor, "time direction"]
+    mean: Float[Tensor, "*group time direction"]
+    variance: Float[Tensor, "*group time direction"]
+
+    def by_group(self) -> list["EnsembleMoments"]:
+        pairs = zip(self.mean, self.variance, strict=True)
+        return [EnsembleMoments(self.members, *pair) for pair in pairs]
 
 
 def merge_moments(parts: Sequence[EnsembleMoments]) -> EnsembleMoments:

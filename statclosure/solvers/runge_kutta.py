@@ -47,8 +47,9 @@ def _begin_step(
     """The rate at a step's start (0), middle (1) or end (2), and `start` after the noise's kick."""
     if system.noise_is_forcing:
         controls, noise = with_noise(controls, noise), None
-    by_stage = {name: x.unbind(-2) for name, x in controls.items()}
-    stages = [{name: x[stage] for name, x in by_stage.items()} for stage in range(3)]
+    stages: list[dict[str, Tensor]] = [{}, {}, {}]
+    for name, values in controls.items():
+        stages[0][name], stages[1][name], stages[2][name] = values.unbind(-2)
     if noise is not None and system.has_noise_function:
         # An amplitude that followed the state through the step would not give Itô's solution.
         noise = noise * system.noise_under(start, stages[0])

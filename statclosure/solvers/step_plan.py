@@ -80,7 +80,9 @@ def plan(
         most_moves = min(most_moves, _MOST_SLOW_MOVES)
     noise = _WhiteNoise(system, state, generator) if system.stochastic else None
     if noise:
-        most_moves = min(most_moves, max(1, _BUDGET // state.numel()))
+        # A GPU waits for the host after each stretch, and its states are large.
+        room = _BUDGET if state.is_cpu else 16 * _BUDGET
+        most_moves = min(most_moves, max(1, room // state.numel()))
     first = 0
     while first <= output_places[-1]:
         last_output = min(int(np.searchsorted(output_places, first)) + most_outputs, len(time)) - 1

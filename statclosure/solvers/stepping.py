@@ -32,13 +32,14 @@ def follow(
 
     An output is the state or, given `directions`, the members' mean and variance along them.
     """
+    directions = None if directions is None else directions.to(to_states(state))
 
     def observe(state: Tensor) -> Tensor:
         state = to_states(state)
         if directions is None:
             return state
-        variance, mean = torch.var_mean(state @ directions.to(state), dim=0)
-        return torch.stack([mean, variance]).double()
+        variance, mean = torch.var_mean(state @ directions, dim=0)
+        return torch.stack([mean, variance])
 
     outputs = []
     by_move = {name: x.unbind(-3) for name, x in moves.controls.items()}

@@ -16,7 +16,8 @@ def overridden(system: object, *, since: str = "") -> list[str]:
     """Their names. Those that are no newer than the attribute `since` are left out."""
     kind: type = type(system)
     names, replaced = _of_class(kind, since)
-    return [name for name in names if name in replaced or name in vars(system)]
+    own = vars(system)
+    return [name for name in names if name in replaced or name in own]
 
 
 def built_in_base(kind: type) -> type:

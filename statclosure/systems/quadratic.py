@@ -91,7 +91,12 @@ class QuadraticSystem(ForcedSystem):
         return read_off(getattr(self, part), self._stored(part), self.size, name)
 
     def _stored(self, part: str) -> Terms:
-        return Terms(getattr(self, f"{part}_index"), weights_of(getattr(self, f"{part}_weight")))
+        return Terms(self._tensor(f"{part}_index"), weights_of(self._tensor(f"{part}_weight")))
+
+    def _tensor(self, name: str) -> Tensor:
+        """Each rate needs these, and a module is slow to find a buffer as an attribute."""
+        found = self._buffers.get(name)
+        return getattr(self, name) if found is None else found
 
     @property
     def has_quadratic_rate(self) -> bool:  # type: ignore[override]
@@ -117,7 +122,8 @@ class QuadraticSystem(ForcedSystem):
         """du/dt without the noise, for given values of the forcing and damping."""
         rate, linear = self.quadratic(state, state) - damping * state + forcing, self.linear
         is_stored = getattr(linear, "__func__", None) is QuadraticSystem.linear
-        return rate if is_stored and not len(self.linear_weight) else rate + linear(state)
+        is_empty = is_stored and not self._tensor("linear_weight").numel()
+        return rate if is_empty else rate + linear(state)
 
     def jacobian(self, state: Float[Tensor, " site"]) -> scipy.sparse.csc_array:
         """That of the `residual`."""

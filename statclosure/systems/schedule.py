@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from statclosure.checks import as_numbers, as_times
+from statclosure.devices import widened
 from statclosure.errors import InputError
 
 # A number, values by site, a DataArray, a `Schedule` or a function of time.
@@ -16,9 +17,9 @@ ControlValue = ArrayLike | Tensor | Callable[[Tensor], Any]
 
 
 def as_tensor(value: Any, name: str) -> Tensor:
-    """`value` in float64, checked to be finite. A tensor keeps its device and gradients."""
+    """`value` in float64, checked to be finite. A tensor keeps its gradients."""
     numbers = as_numbers(value, name)
-    return value.double() if isinstance(value, Tensor) else torch.from_numpy(numbers)
+    return widened(value) if isinstance(value, Tensor) else torch.from_numpy(numbers)
 
 
 def is_trained(value: object) -> TypeGuard[Tensor]:
@@ -63,12 +64,14 @@ class Schedule(nn.Module):
     @property
     def table(self) -> Float[Tensor, "*batch time site"]:
         """Trained values keep their own shape and float type, so they are converted at each use."""
-        return self.values.to(self.time).reshape(self._shape)
+        values, time = self.values, self.time
+        values = (values if values.is_cpu else values.to(time.device)).to(time)
+        return values if values.shape == self._shape else values.reshape(self._shape)
 
     def forward(self, time: Float[Tensor, " time"]) -> Float[Tensor, "*batch time site"]:
         table = self.table
-        if len(self.time) == 1:
-            return table.expand(*table.shape[:-2], len(time), -1)
+        if self._shape[-2] == 1:
+            return table.expand(*self._shape[:-2], time.shape[0], -1)
         time = time.to(self.time).clamp(self.time[0], self.time[-1])
         before = self._knot_before(time)
         weight = (time - self.time[before]) / self.time.diff()[before]
@@ -80,7 +83,8 @@ class Schedule(nn.Module):
             return self(edges[1:])
         edges, table = edges.to(self.time), self.table
         pieces = self.time.diff()[:, None] * (table[..., 1:, :] + table[..., :-1, :])
-        up_to_knot = nn.functional.pad(pieces.cumsum(dim=-2), (0, 0, 1, 0)) / 2
+        # A GPU's cumulative sum is not deterministic.
+        up_to_knot = nn.functional.pad(pieces.cpu().cumsum(dim=-2), (0, 0, 1, 0)).to(table) / 2
         inside = edges.clamp(self.time[0], self.time[-1])
         before, value = self._knot_before(inside), self(edges)
         integral = (

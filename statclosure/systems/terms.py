@@ -23,8 +23,9 @@ class Terms(NamedTuple):
     weight: Float[Tensor, " term"]
 
     def apply(self, *states: Float[Tensor, "*batch state"]) -> Float[Tensor, "*batch state"]:
-        states = tuple(torch.broadcast_tensors(*states))
-        row, *columns = self.indices.to(states[0].device)
+        if states[0].shape != states[-1].shape:
+            states = tuple(torch.broadcast_tensors(*states))
+        row, *columns = self.indices.to(states[0].device).unbind()
         product = self.weight.to(states[0])
         for state, column in zip(states, columns, strict=True):
             product = product * state[..., column]

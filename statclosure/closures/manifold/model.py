@@ -33,6 +33,7 @@ from statclosure.closures.manifold.screening import (
     run_like,
 )
 from statclosure.data.trajectories.trajectory_data import TrajectoryData
+from statclosure.devices import uncompiled
 from statclosure.errors import DivergenceError, InputError
 from statclosure.solvers.fixed_step import METHODS
 from statclosure.solvers.integration import integrate
@@ -136,6 +137,7 @@ class ManifoldClosure(FreeRunningClosure):
         step, longest = step or data.solver["step"], longest or data.window
         return cls(data.system.describe(), resolved, step, longest, **options)
 
+    @uncompiled
     def forward(
         self, start: Float[Tensor, "member site"], time: ArrayLike | Tensor, *, seed: int = 0
     ) -> Float[Tensor, "member time site"]:

@@ -27,6 +27,7 @@ from statclosure.closures.manifold.parameterizations import TUNED
 from statclosure.closures.manifold.reduced import ReducedSystem, in_pieces
 from statclosure.closures.manifold.stochastic import with_memory
 from statclosure.data.trajectories.onset_data import OnsetData
+from statclosure.devices import uncompiled
 from statclosure.errors import ExtrapolationWarning, InputError
 from statclosure.solvers.integration import integrate
 from statclosure.systems.forced import ForcedSystem
@@ -128,6 +129,7 @@ class StochasticManifoldClosure(FreeRunningClosure):
             step = data.interval / np.ceil(data.interval * 4 * fastest + 1e-9)
         return cls(data.system.describe(), step, **options)
 
+    @uncompiled
     def forward(
         self,
         start: Float[Tensor, "member site"],

@@ -18,6 +18,7 @@ from statclosure.closures.multilayer.model import MultilayerClosure
 from statclosure.closures.training import fit
 from statclosure.data.series.series_data import SeriesData
 from statclosure.data.trajectories.long_runs import runs_of
+from statclosure.devices import uncompiled
 from statclosure.solvers.divergence import divergence
 from statclosure.solvers.fixed_step import flow
 from statclosure.solvers.integration import as_generator, integrate
@@ -77,6 +78,7 @@ class MemoryClosure(FreeRunningClosure):
     def interval(self) -> float:
         return self.memory.interval
 
+    @uncompiled
     def forward(
         self, start: Float[Tensor, "member site"], time: ArrayLike | Tensor, *, seed: int = 0
     ) -> Runs:

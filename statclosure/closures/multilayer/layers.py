@@ -51,8 +51,8 @@ class Layers(nn.Module):
     def transition(self) -> Float[Tensor, "state state"]:
         """All that is linear in a step of the state, except the main level's own terms."""
         count = self.levels * self.size
-        own = torch.eye(self.size, count + self.size).to(self.hidden)
-        shift = torch.ones(count).to(own).diag(self.size)
+        own = self.hidden.new_ones(self.size).diag()
+        own, shift = nn.functional.pad(own, (0, count)), own.new_ones(count).diag(self.size)
         return torch.cat([own, self.hidden[:count, : count + self.size]]) + shift
 
     def unfold(

@@ -32,7 +32,7 @@ from statclosure.closures.multilayer.terms import GROUPS, MainTerms
 from statclosure.data.series.encoder import AnomalyEncoder
 from statclosure.data.series.records import Series, latest
 from statclosure.data.series.series_data import MOST_LEVELS, SeriesData, Stretch
-from statclosure.devices import Device
+from statclosure.devices import Device, uncompiled
 from statclosure.errors import ExtrapolationWarning, InputError
 from statclosure.io.series import read_series
 from statclosure.solvers.integration import as_generator
@@ -163,6 +163,7 @@ class MultilayerClosure(ClosedFormClosure):
             raise InputError("This closure is not fitted yet: call statclosure.fit.")
         return Ensembles(self.layers, self.encoder, self.hparams["floor"])
 
+    @uncompiled
     def forward(
         self,
         past: Values,

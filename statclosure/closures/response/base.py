@@ -21,7 +21,7 @@ from statclosure.data.response.equilibrium import Equilibrium
 from statclosure.data.response.equilibrium_sample import EquilibriumSample
 from statclosure.data.response.response_module import ResponseModule
 from statclosure.data.response.scenarios import Input, Scenarios, as_scenarios, scenarios_of
-from statclosure.devices import Device, parts
+from statclosure.devices import Device, for_float64, parts, sent, uncompiled
 from statclosure.errors import InputError
 from statclosure.solvers.divergence import divergence
 from statclosure.systems import QuadraticSystem, Schedule
@@ -110,6 +110,7 @@ class ResponseModel(Closure):
         solver = self.setting["solver"]
         return EquilibriumSample.draw(self.system, self.equilibrium, members, **solver, seed=seed)
 
+    @uncompiled
     def forward(
         self,
         time: ArrayLike,
@@ -231,9 +232,8 @@ class ResponseModel(Closure):
 
     def require_resolved(self, scenarios: Scenarios) -> None:
         equations, (forcing, damping) = self.equations, self._changes(scenarios)
-        shift = (
-            scenarios.mean_scale.to(self.device)[:, None, None] - 1
-        ) * equations.equilibrium_mean
+        scale = sent(scenarios.mean_scale, self.device)
+        shift = (scale[:, None, None] - 1) * equations.equilibrium_mean
         kind = "wavenumbers" if self.equilibrium.basis.is_fourier else "EOFs"
         resolved = f"Its mean_modes are the {kind} {self.mean_modes}."
         if equations.is_uniform:
@@ -247,12 +247,12 @@ class ResponseModel(Closure):
 
     def _changes(self, scenarios: Scenarios) -> list[Schedule]:
         """The forcing and the damping, less the system's own."""
-        changes = []
+        changes, device = [], for_float64(self.device)
         for given, own in zip(
             (scenarios.forcing, scenarios.damping), self.system.drivers(), strict=True
         ):
             own = own[:1] if (own == own[0]).all() else own
-            changes.append(Schedule(given.time, given.values.to(self.device) - own.to(self.device)))
+            changes.append(Schedule(given.time, given.values.to(device) - own.to(device)))
         return changes
 
     def drive(self, scenarios: Scenarios, steps: int) -> Float[Tensor, "batch step drive"]:

@@ -119,7 +119,8 @@ class ReducedEquations(nn.Module):
 
     def to_drive(self, forcing: Tensor, damping: Tensor) -> Drive:
         """Project changes of the forcing and damping, each of shape (..., site or 1)."""
-        parts = [project(damping, self.damping_patterns), project(forcing, self.mean_patterns)]
+        pairs = (damping, self.damping_patterns), (forcing, self.mean_patterns)
+        parts = [project(change, patterns.to(change.device)) for change, patterns in pairs]
         return nn.functional.pad(torch.cat(parts, dim=-1), (0, 1), value=1.0).to(self.coupling)
 
     def start(self, mean_scale: Tensor, variance_scale: Tensor) -> MeanEnergy:

@@ -70,7 +70,7 @@ class _Coupled(Fluctuations):
         super().__init__(equations, step, relaxation)
         rotation = equations.rotation
         self.identity = torch.eye(len(rotation)).to(rotation)
-        self.half_turn = torch.linalg.matrix_exp(rotation.double() * step / 2).to(rotation)
+        self.half_turn = torch.linalg.matrix_exp(rotation.cpu().double() * step / 2).to(rotation)
         by_mode = torch.diag_embed(equations.membership.T)
         patterns = torch.cat([equations.stretching, by_mode / 2, equations.stress_patterns / 2])
         self.exponent = step * patterns.flatten(1)

@@ -24,6 +24,7 @@ from statclosure.closures.response.trained import TrainedResponse, scenarios_in
 from statclosure.data.response.monte_carlo import FEWEST_MEMBERS, run_scenarios
 from statclosure.data.response.response_module import as_tensors
 from statclosure.data.response.scenarios import Scenarios
+from statclosure.devices import sent
 from statclosure.errors import InputError
 from statclosure.solvers.integration import as_generator
 
@@ -176,7 +177,7 @@ class HistoryClosure(TrainedResponse):
         truth = run_scenarios(
             self.draw_sample(size, seed), scenarios, time, size, kept=members or 0, seed=seed
         )
-        past = self._reduce({k: v.to(self.device) for k, v in as_tensors(truth).items()})
+        past = self._reduce({k: sent(v, self.device) for k, v in as_tensors(truth).items()})
         shared = (self.equations, self.step, 0.0)
         fluctuations = Variances(*shared) if self.kind == "variance" else exact_moments(*shared)
         if members:

@@ -15,6 +15,7 @@ from statclosure.closures.response.base import ResponseModel
 from statclosure.closures.response.inverse_target import as_target, as_wanted
 from statclosure.closures.response.rollout import Sampler
 from statclosure.data.response.scenarios import scenarios_of
+from statclosure.devices import sent, widened
 from statclosure.errors import DivergenceError, InputError
 from statclosure.systems import Schedule
 
@@ -39,7 +40,7 @@ def infer_forcing(
     # On a ring, a response that names no sites is met by a uniform forcing.
     by_site = any("site" in wanted[name].dims for name in ("mean", "damping") if name in wanted)
     is_uniform = equations.is_uniform or (model.equilibrium.basis.is_fourier and not by_site)
-    patterns = equations.mean_patterns[: 1 if is_uniform else None].double()
+    patterns = widened(equations.mean_patterns[: 1 if is_uniform else None])
     own = model.system.drivers()[0].to(patterns)
     # One unit of forcing moves the mean by one standard deviation in ten steps.
     unit = 0.1 / model.step
@@ -62,7 +63,7 @@ def infer_forcing(
 
     def objective() -> Tensor:
         slope = unit * coefficients.diff(dim=1) / (knots[1] - knots[0])
-        roughness = (smoothing**2 * slope).square().sum(dim=-1).mean(dim=-1) / 2 / scale
+        roughness = sent(smoothing**2 * slope, scale.device).square().sum(-1).mean(-1) / 2 / scale
         # The line search must see a blow-up as a step too far, not as a NaN.
         loss = (misfits() + roughness).sum().nan_to_num(1e10, 1e10)
         coefficients.grad = torch.autograd.grad(loss, coefficients)[0].nan_to_num(0, 0, 0)

@@ -52,7 +52,7 @@ def warn_if_outside(name: str, values: Tensor, bounds: list) -> None:
 
 def require_resolved(change: Tensor, patterns: Tensor, name: str, resolved: str) -> None:
     """Refuse a change, of shape (scenario, time, site or 1), that the patterns do not span."""
-    change, patterns = change.detach(), patterns.to(change)
+    change, patterns = change.detach(), patterns.to(change.device).to(change)
     if change.shape[-1] == 1:
         change = change.abs().amax(dim=1, keepdim=True).expand(-1, -1, patterns.shape[-1])
     lost = (change - project(change, patterns) @ patterns).norm(dim=(1, 2))

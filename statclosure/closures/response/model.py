@@ -23,6 +23,7 @@ from statclosure.closures.response.trained import TrainedResponse, rising_and_fa
 from statclosure.closures.response.wave_flux import WaveFlux
 from statclosure.data.response.response_module import ResponseModule
 from statclosure.data.response.scenarios import Scenarios
+from statclosure.devices import sent
 from statclosure.solvers.integration import as_generator
 
 # Training rollouts grow from this share of a run to all of it, over this share of the updates.
@@ -159,7 +160,7 @@ class ResponseClosure(TrainedResponse):
             else exact_moments(*shared)
         )
         mean_scale, variance_scale = (
-            x.to(self.device) for x in (scenarios.mean_scale, scenarios.variance_scale)
+            sent(x, self.device) for x in (scenarios.mean_scale, scenarios.variance_scale)
         )
         fluctuations.start((variance_scale.to(drive)[:, None] - 1).expand(-1, len(self.modes)))
         mean_energy = self.equations.start(mean_scale, variance_scale)

@@ -22,6 +22,7 @@ from statclosure.closures.slow_fast.oscillators import DrivenBalance, Oscillator
 from statclosure.closures.slow_fast.target import Target, as_tolerances
 from statclosure.data.trajectories.long_runs import as_run
 from statclosure.data.trajectories.trajectory_data import TrajectoryData
+from statclosure.devices import uncompiled
 from statclosure.errors import InputError
 from statclosure.solvers.integration import integrate
 from statclosure.systems.quadratic import require_quadratic_data
@@ -136,6 +137,7 @@ class SlowFastClosure(FreeRunningClosure):
         parts = map(torch.view_as_complex, (self.coupling, self.saturation, self.noise))
         return Oscillators(*parts, self.amplitude)  # type: ignore[call-arg]
 
+    @uncompiled
     def forward(
         self,
         start: Float[Tensor, "member site"],

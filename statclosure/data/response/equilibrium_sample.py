@@ -11,6 +11,7 @@ from torch import Tensor
 from statclosure.analysis.bases import empirical_orthogonal_functions, fourier_basis
 from statclosure.checks import as_positive, require_memory
 from statclosure.data.response.equilibrium import Equilibrium
+from statclosure.devices import FILLING_NUMBERS
 from statclosure.errors import InputError
 from statclosure.solvers.fixed_step import stream_moments
 from statclosure.solvers.integration import generator_for, integrate
@@ -60,7 +61,7 @@ class EquilibriumSample:
         else:
             basis = empirical_orthogonal_functions(torch.atleast_2d(states.double().T.cov()))
         time = np.linspace(0.0, spin_up, _SNAPSHOTS)
-        shards = states.tensor_split(-(-count // _SHARD))
+        shards = states.tensor_split(-(-count // _shard_size(system, device)))
 
         def observe(index: int) -> dict[str, Any]:
             generator = generator_for(seed, 1, index, device=device)
@@ -69,7 +70,7 @@ class EquilibriumSample:
                 stream_moments(system, start, time, directions, step=step, generator=generator)
             )
 
-        key = ("moments", system.describe(), states, step, spin_up, seed)
+        key = ("moments", system.describe(), states, step, spin_up, seed, *device_key(device))
         found = workers.map(observe, range(len(shards)), key=key)
         moments = merge_moments([EnsembleMoments(**each) for each in found])
         mean = basis.directions @ moments.mean.mean(dim=0)
@@ -114,6 +115,16 @@ class EquilibriumSample:
         return mean_scale * mean + variance_scale**0.5 * (chosen - mean)
 
 
+def device_key(device: Any) -> list[str]:
+    """What sets a device's finished shards apart: it has other noise, and larger ones."""
+    kind = torch.device(device).type
+    return [] if kind == "cpu" else [kind]
+
+
+def _shard_size(system: System, device: Any) -> int:
+    return _SHARD if torch.device(device).type == "cpu" else max(2, FILLING_NUMBERS // system.size)
+
+
 def _spun_up(
     system: System,
     members: int,
@@ -124,13 +135,14 @@ def _spun_up(
     device: Any,
 ) -> Tensor:
     require_memory(32 * members * system.size, f"An ensemble of {members:,} members")
+    shard = _shard_size(system, device)
 
     def run(first: int) -> Tensor:
-        count, noise = min(_SHARD, members - first), generator_for(seed, 2, first, device=device)
+        count, noise = min(shard, members - first), generator_for(seed, 2, first, device=device)
         start = system.random_states(count, generator_for(seed, 0, first), torch.float32)
         return integrate(system, start, [0.0, spin_up], step, seed=noise, device=device)[
             :, -1
         ].clone()
 
-    key = ("states", system.describe(), members, step, spin_up, seed)
-    return torch.cat(workers.map(run, range(0, members, _SHARD), key=key))
+    key = ("states", system.describe(), members, step, spin_up, seed, *device_key(device))
+    return torch.cat(workers.map(run, range(0, members, shard), key=key))

@@ -1,7 +1,8 @@
 """Response statistics of a full system, by Monte Carlo."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from itertools import groupby
 from typing import Any
 
@@ -13,10 +14,14 @@ from torch import Tensor
 
 from statclosure.checks import as_count, as_times, require_memory
 from statclosure.data.response.equilibrium import Equilibrium
-from statclosure.data.response.equilibrium_sample import EquilibriumSample, solver_settings
+from statclosure.data.response.equilibrium_sample import (
+    EquilibriumSample,
+    device_key,
+    solver_settings,
+)
 from statclosure.data.response.scenarios import DIMS, Input, Scenarios, as_scenarios
 from statclosure.data.response.statistics import LAYOUT, label
-from statclosure.devices import Device, as_device
+from statclosure.devices import FILLING_NUMBERS, Device, as_device
 from statclosure.errors import DivergenceError, InputError
 from statclosure.files import PathLike
 from statclosure.solvers.fixed_step import stream_moments
@@ -29,6 +34,8 @@ from statclosure.workers import ALONE, Workers
 _FEWEST_GROUPS, _LARGEST_GROUP = 16, 2048
 # A shard is some groups of one scenario: the work that a thread or a process takes at once.
 _FEWEST_SHARDS, _LARGEST_SHARD = 8, 16384
+Shard = tuple[int, list[int]]  # the scenario, and the members at which its groups begin and end
+_MOST_GROUPS_AT_ONCE = 4096  # on a GPU; the host keeps the moments of each until all have run
 FEWEST_MEMBERS = 2 * _FEWEST_GROUPS
 _RESULT_NAMES = {*LAYOUT, *DIMS, "mode"} - {"forcing", "damping"}
 
@@ -105,7 +112,10 @@ def run_scenarios(
     """
     system, equilibrium, step = sample.system, sample.equilibrium, sample.step
     counts = np.broadcast_to(members, len(scenarios)).tolist()
-    shards = [(n, x) for n, count in enumerate(counts) for x in _shards(count, len(counts))]
+    is_host = torch.device(device).type == "cpu"
+    # A shard must fit in a GPU, however large the system.
+    largest = _LARGEST_SHARD if is_host else min(_LARGEST_SHARD, FILLING_NUMBERS // system.size + 1)
+    shards = [(n, x) for n, each in enumerate(counts) for x in _shards(each, len(counts), largest)]
     per_time = 64 * (len(shards) + _FEWEST_GROUPS) + 8 * kept * len(scenarios)
     request = f"{len(scenarios):,} scenario(s) at {len(time):,} times"
     require_memory(system.size * len(time) * per_time, request)
@@ -113,23 +123,46 @@ def run_scenarios(
     uniform = equilibrium.basis.is_fourier and all(x.values.shape[-1] == 1 for x in schedules)
     clock, directions = np.union1d([scenarios.start], time), equilibrium.basis.directions
 
-    def prepared(index: int, part: slice) -> tuple[System, Tensor]:
+    def starts_of(index: int, part: slice) -> Tensor:
         scales = float(scenarios.mean_scale[index]), float(scenarios.variance_scale[index])
-        starts = sample.perturbed(counts[index], *scales, generator_for(seed, 3, index), part)
-        return system.driven(**scenarios.controls_of(index)), starts.to(device)
+        return sample.perturbed(counts[index], *scales, generator_for(seed, 3, index), part)
 
-    def run(shard: tuple[int, list[int]]) -> dict[str, Any]:
-        """The shard's moments, and sums from which the scatter of its groups follows."""
+    def groups_of(shard: Shard) -> tuple[Tensor, ...]:
         index, edges = shard
-        driven, starts = prepared(index, slice(edges[0], edges[-1]))
-        generator = generator_for(seed, 4, index, edges[0], device=device)
+        return starts_of(index, slice(edges[0], edges[-1])).split(np.diff(edges).tolist())
+
+    def solver_for(shard: Shard) -> Callable[..., EnsembleMoments]:
+        noise = generator_for(seed, 4, shard[0], shard[1][0], device=device)
+        return partial(
+            stream_moments, time=clock, directions=directions, step=step, generator=noise
+        )
+
+    def in_turn(shard: Shard) -> dict[str, Any]:
+        driven, solve = system.driven(**scenarios.controls_of(shard[0])), solver_for(shard)
         try:
-            groups = [
-                stream_moments(driven, start, clock, directions, step=step, generator=generator)
-                for start in starts.split(np.diff(edges).tolist())
-            ]
+            return summed([solve(driven, start.to(device)) for start in groups_of(shard)])
         except DivergenceError as error:
-            raise DivergenceError(f"In a group of scenario {index}, {error}") from error
+            raise DivergenceError(f"In a group of scenario {shard[0]}, {error}") from error
+
+    def at_once(batch: list[Shard]) -> list[dict[str, Any]]:
+        """Groups of one size run side by side, each under the controls of its own scenario."""
+        groups = [(n, start) for n, shard in enumerate(batch) for start in groups_of(shard)]
+        solve, found = solver_for(batch[0]), [list[EnsembleMoments]() for _ in batch]
+        for size in sorted({len(start) for _, start in groups}):
+            places, starts = zip(*(each for each in groups if len(each[1]) == size), strict=True)
+            driven = system.driven(**scenarios.controls_of([batch[n][0] for n in places]))
+            try:
+                moments = solve(driven, torch.stack(starts, dim=1).to(device))
+            except DivergenceError:  # Alone, a shard names its scenario and members.
+                for shard in batch:
+                    in_turn(shard)
+                raise
+            for place, group in zip(places, moments.by_group(), strict=True):
+                found[place].append(group)
+        return [summed(each) for each in found]
+
+    def summed(groups: list[EnsembleMoments]) -> dict[str, Any]:
+        """A shard's moments, and sums from which the scatter of its groups follows."""
         parts = [_statistics(group, equilibrium, uniform) for group in groups]
         stacked = {name: torch.stack([x[name] for x in parts]) for name in parts[0]}
         scatter = {
@@ -147,15 +180,21 @@ def run_scenarios(
         result = {name: values[-len(time) :] for name, values in whole.items()}
         if kept:
             noise = generator_for(seed, 5, index, device=device)
-            states = integrate(*prepared(index, slice(kept)), clock, step, seed=noise).cpu()
+            driven = system.driven(**scenarios.controls_of(index))
+            starts = starts_of(index, slice(kept)).to(device)
+            states = integrate(driven, starts, clock, step, seed=noise).cpu()
             mean = result["mean"].float().reshape(len(time), -1)
             result["fluctuation"] = states[:, -len(time) :] - mean
         return result
 
     inputs: list[Any] = [x for each in schedules for x in (each.time, each.values)]
     inputs += [scenarios.mean_scale, scenarios.variance_scale, sample.states, clock]
-    key = (system.describe(), *inputs, counts, step, seed)
-    found = workers.map(run, shards, key=key, title="Monte Carlo" if progress else None)
+    key = (system.describe(), *inputs, counts, step, seed, *device_key(device))
+    share = partial(workers.map, key=key, title="Monte Carlo" if progress else None)
+    if is_host:
+        found = share(in_turn, shards)
+    else:
+        found = [x for each in share(at_once, _batches(shards, system.size)) for x in each]
     grouped = groupby(zip(shards, found, strict=True), lambda pair: pair[0][0])
     results = [summary(index, [each for _, each in pairs]) for index, pairs in grouped]
     variables: dict[str, Any] = {"members": ("scenario", counts)}
@@ -169,14 +208,29 @@ def run_scenarios(
     return label(statistics, system).assign_attrs(settings, system=json.dumps(system.describe()))
 
 
-def _shards(members: int, scenarios: int) -> list[list[int]]:
+def _shards(members: int, scenarios: int, largest: int = _LARGEST_SHARD) -> list[list[int]]:
     """For each, the members at which its groups begin and end."""
     groups = max(_FEWEST_GROUPS, -(-members // _LARGEST_GROUP))
-    count = max(-(-members // _LARGEST_SHARD), _FEWEST_SHARDS // scenarios)
+    count = min(groups, max(-(-members // largest), _FEWEST_SHARDS // scenarios))
     return [
         (np.r_[each, each[-1] + 1] * members // groups).tolist()
         for each in np.array_split(np.arange(groups), count)
     ]
+
+
+def _batches(shards: list[Shard], size: int) -> list[list[Shard]]:
+    """Successive shards, as many at a time as fill a GPU."""
+    batches: list[list[Shard]] = []
+    filled = 1.0
+    for index, edges in shards:
+        numbers = (edges[-1] - edges[0]) * size
+        share = max(numbers / FILLING_NUMBERS, (len(edges) - 1) / _MOST_GROUPS_AT_ONCE)
+        if filled + share > 1:
+            batches.append([])
+            filled = 0.0
+        batches[-1].append((index, edges))
+        filled += share
+    return batches
 
 
 def _statistics(

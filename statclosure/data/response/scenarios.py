@@ -49,8 +49,8 @@ class Scenarios:
     def damping(self) -> Schedule:
         return self.controls["damping"]
 
-    def controls_of(self, index: int) -> dict[str, Schedule]:
-        """Those of one scenario, as `System.driven` takes them."""
+    def controls_of(self, index: int | list[int]) -> dict[str, Schedule]:
+        """Those of one scenario or of several, as `System.driven` takes them."""
         return {k: Schedule(x.time, x.values[index].detach()) for k, x in self.controls.items()}
 
     def __len__(self) -> int:

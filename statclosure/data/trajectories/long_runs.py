@@ -10,7 +10,7 @@ from torch import Tensor
 
 from statclosure.checks import as_count, as_numbers, as_positive, as_times, require_memory
 from statclosure.data.response.scenarios import as_scenarios
-from statclosure.devices import Device, as_device
+from statclosure.devices import Device, as_device, for_float64
 from statclosure.errors import InputError
 from statclosure.files import PathLike, naming
 from statclosure.io.netcdf import read_netcdf
@@ -40,7 +40,7 @@ def trajectories(
         raise InputError("Several scenarios, or a scaled start, need statistics=true.")
     size = 8 * members * (len(time) + 4) * system.size
     require_memory(2 * size, f"{members:,} members at {len(time):,} times")
-    start, device = system.random_states(members, generator), as_device(device)
+    start, device = system.random_states(members, generator), for_float64(as_device(device))
     generator = generator if device.type == "cpu" else as_generator(seed, device)
     step = system.usual_scales.step if step is None else step
     spin = [

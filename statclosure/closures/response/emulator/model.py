@@ -23,6 +23,7 @@ from statclosure.closures.response.emulator.surrogate import FOLDS, Surrogate
 from statclosure.closures.response.emulator.tables import answer_table
 from statclosure.closures.response.trained import rising_and_falling
 from statclosure.data.runs.response_runs import ResponseRuns
+from statclosure.devices import uncompiled
 from statclosure.errors import InputError
 from statclosure.solvers.integration import generator_for
 
@@ -47,6 +48,7 @@ class ResponseEmulator(Closure):
     """
 
     family = "response_emulator"
+    needs_float64 = True
     training_threads = 1  # The networks are too small to share an operation.
 
     def __init__(
@@ -97,6 +99,7 @@ class ResponseEmulator(Closure):
         """Whether the runs supported no more than the linear memory."""
         return not (self.surrogate.blend.any() or self.surrogate.curvature.weights.any())
 
+    @uncompiled
     def forward(self, time: ArrayLike, controls: Controls | None = None) -> dict[str, Tensor]:
         """`predict` in tensors, with gradients.
 
