@@ -14,12 +14,13 @@ import pandas as pd
 import torch
 import xarray as xr
 from lightning.pytorch.callbacks import Timer
+from lightning_utilities import apply_to_collection
 
 from statclosure.archives import require_plain, write_archive
 from statclosure.closures import registry
 from statclosure.closures.callbacks import Progress
 from statclosure.closures.checkpoint import family_of, stamp
-from statclosure.devices import Device, as_device
+from statclosure.devices import HOST, Device, as_device, has_float64, is_wide, sent
 from statclosure.errors import InputError
 from statclosure.files import PathLike
 from statclosure.io.netcdf import read_netcdf
@@ -89,6 +90,7 @@ class Closure(lightning.LightningModule):
 
     family: ClassVar[str]
     is_closed_form: ClassVar[bool] = False
+    needs_float64: ClassVar[bool] = False  # whatever the float type of its weights
     training_threads: ClassVar[int | None] = None
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -156,6 +158,20 @@ class Closure(lightning.LightningModule):
     def shows_progress(self) -> bool:
         callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
         return not self.global_rank and any(isinstance(each, Progress) for each in callbacks)
+
+    def to(self, *arguments: Any, **options: Any) -> Self:
+        """As torch's, but a model that needs float64 stays on the CPU if the device has none."""
+        device, dtype = torch._C._nn._parse_to(*arguments, **options)[:2]
+        if device is not None and not has_float64(device):
+            super().to(HOST, dtype)
+            if self.needs_float64 or any(map(is_wide, [*self.parameters(), *self.buffers()])):
+                return self
+        return super().to(*arguments, **options)
+
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, index: int) -> Any:
+        if not has_float64(device):  # The model may have stayed on the CPU.
+            batch = apply_to_collection(batch, torch.Tensor, sent, device := self.device)
+        return super().transfer_batch_to_device(batch, device, index)
 
     def on(self, device: Device) -> Self:
         """This model if it is on `device` already, or else a copy that is."""
