@@ -12,11 +12,13 @@ if TYPE_CHECKING:
     from statclosure.analysis.resonances import resonances
     from statclosure.closures.closure import Closure, EvaluationOptions
     from statclosure.closures.evaluation import evaluate
+    from statclosure.closures.export import export
     from statclosure.closures.loading import load
     from statclosure.closures.manifold.model import ManifoldClosure
     from statclosure.closures.manifold.stochastic_model import StochasticManifoldClosure
     from statclosure.closures.memory.model import MemoryClosure
     from statclosure.closures.multilayer.model import MultilayerClosure
+    from statclosure.closures.one_step import OneStep
     from statclosure.closures.response.emulator.model import ResponseEmulator
     from statclosure.closures.response.history_model import HistoryClosure
     from statclosure.closures.response.model import ResponseClosure
@@ -53,6 +55,7 @@ __all__ = [
     "MemoryClosure",
     "MultilayerClosure",
     "ObservedData",
+    "OneStep",
     "OnsetData",
     "Picture",
     "RandomDesign",
@@ -71,6 +74,7 @@ __all__ = [
     "TrajectoryData",
     "continuation",
     "evaluate",
+    "export",
     "fit",
     "integrate",
     "load",
@@ -94,6 +98,7 @@ _HOMES = {
     "MemoryClosure": "closures.memory.model",
     "MultilayerClosure": "closures.multilayer.model",
     "ObservedData": "data.series.observed_data",
+    "OneStep": "closures.one_step",
     "OnsetData": "data.trajectories.onset_data",
     "Picture": "report.page",
     "RandomDesign": "data.response.designs",
@@ -111,6 +116,7 @@ _HOMES = {
     "TrajectoryData": "data.trajectories.trajectory_data",
     "continuation": "analysis.continuation",
     "evaluate": "closures.evaluation",
+    "export": "closures.export",
     "fit": "closures.training",
     "integrate": "solvers.integration",
     "load": "closures.loading",

@@ -20,6 +20,7 @@ from statclosure.archives import require_plain, write_archive
 from statclosure.closures import registry
 from statclosure.closures.callbacks import Progress
 from statclosure.closures.checkpoint import family_of, stamp
+from statclosure.closures.one_step import OneStep, built_in_step
 from statclosure.devices import HOST, Device, as_device, has_float64, is_wide, sent
 from statclosure.errors import InputError
 from statclosure.files import PathLike
@@ -137,6 +138,17 @@ class Closure(lightning.LightningModule):
             The result.
         """
         raise InputError(f"{type(self).__name__} defines no prediction() for the command line.")
+
+    def one_step(self) -> OneStep:
+        """What `statclosure.export` writes. A family defines this.
+
+        It is called on a copy of the model, in float32 on the CPU.
+
+        Returns:
+            The step, with its starting state.
+        """
+        registry.import_built_in(("*step.py",))
+        return built_in_step(self)
 
     def inversion(self, path: Path, **options: Any) -> tuple[xr.Dataset, Report]:
         """For `analysis=inverse`: the forcing behind the response in a file."""

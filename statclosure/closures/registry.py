@@ -29,10 +29,10 @@ def class_of(family: str) -> Any:
 
 
 @cache
-def import_built_in() -> None:
-    """The models and reports in every folder beside this file."""
+def import_built_in(patterns: tuple[str, ...] = ("*model.py", "*report.py")) -> None:
+    """The files with such names in every folder beside this file."""
     folder = Path(__file__).parent
-    for path in sorted([*folder.glob("*/**/*model.py"), *folder.glob("*/**/*report.py")]):
+    for path in sorted(path for each in patterns for path in folder.glob(f"*/**/{each}")):
         try:
             import_module(".".join([__package__, *path.relative_to(folder).with_suffix("").parts]))
         except ModuleNotFoundError as error:  # A family goes with any that it builds on.

@@ -38,6 +38,12 @@ class Grid:
         area = torch.tensor(_areas(first))[is_valid].flatten()
         return cls(list(map(str, first.dims)), coordinates, is_valid, area / area.sum())
 
+    @property
+    def axes(self) -> dict[str, Any]:
+        """The dimensions and their coordinates as plain values, or nothing for a single series."""
+        coordinates = {name: values for name, (_, values, _) in self.coordinates.items()}
+        return {"dims": self.dims, "coordinates": coordinates} if self.dims else {}
+
     def aligned(self, values: xr.DataArray, *, is_whole: bool = False) -> xr.DataArray:
         """The same field with its axes in this grid's order and direction.
 
@@ -80,8 +86,8 @@ class Grid:
         """The whole grid, with NaN where it has no cell."""
         if self.is_valid.all():
             return cells.reshape((*cells.shape[:-1], *self.is_valid.shape))
-        flat = cells.new_full((*cells.shape[:-1], self.is_valid.numel()), torch.nan)
-        flat[..., self.is_valid.flatten()] = cells
+        places = self.is_valid.flatten().cumsum(0) * self.is_valid.flatten()
+        flat = torch.nn.functional.pad(cells, (1, 0), value=torch.nan)[..., places]
         return flat.reshape((*cells.shape[:-1], *self.is_valid.shape))
 
     def field(self, cells: Float[Tensor, "*batch cell"], dims: tuple[str, ...]) -> xr.DataArray:

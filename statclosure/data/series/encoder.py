@@ -19,6 +19,8 @@ _CHECKED_ROWS = 20_000
 
 def seasonal_waves(year_fraction: Tensor, harmonics: int) -> Float[Tensor, "*time wave"]:
     """1, and then the cosine and sine of each harmonic of the year."""
+    if not harmonics:  # ONNX cannot reshape an empty array.
+        return torch.ones_like(year_fraction[..., None])
     turns = torch.arange(1, harmonics + 1, device=year_fraction.device)
     angle = 2 * torch.pi * year_fraction[..., None] * turns
     waves = torch.stack([angle.cos(), angle.sin()], dim=-1).flatten(-2)

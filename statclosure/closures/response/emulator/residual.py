@@ -74,7 +74,8 @@ class Residual(nn.Module):
         steering = torch.baddbmm(bias, torch.cat([now, drive], -1), self.steering[chosen])
         state = torch.zeros_like(pushes[:, : shape[1]]) if state is None else state
         states, gates = [], []
-        for push, steer in zip(pushes.split(shape[1], 1), steering.split(shape[1], 1), strict=True):
+        by_step = (x.unflatten(1, (shape[2], shape[1])).unbind(1) for x in (pushes, steering))
+        for push, steer in zip(*by_step, strict=True):
             value, gate = torch.baddbmm(steer, state, gating).tanh().chunk(2, dim=-1)
             gates.append(value * gate)
             state = torch.baddbmm(torch.baddbmm(push, state, rotation), gates[-1], feedback)
