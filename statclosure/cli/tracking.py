@@ -103,9 +103,9 @@ def _wandb_run(options: dict[str, Any], settings: dict[str, Any], folder: Path) 
     is_resumed = record.exists() and (folder / RESUME_FILE).exists()
     if is_resumed and options["mode"] == "online" and "WANDB_RUN_ID" not in os.environ:
         options = {"id": record.read_text().strip(), "resume": "allow"} | options
+    options.setdefault("dir", os.environ.get("WANDB_DIR") or folder)
     try:
-        place = os.environ.get("WANDB_DIR") or folder
-        run = wandb.init(**{"dir": place} | options, config=settings, settings=quiet)
+        run = wandb.init(**options, config=settings, settings=quiet)
     except (wandb.errors.Error, TypeError, ValueError) as error:
         raise InputError(f"wandb could not start: {error}") from error
     write_text(record, run.id)

@@ -30,6 +30,7 @@ from statclosure.io.netcdf import write_netcdf
 from statclosure.workers import Workers, leave
 
 FAILURE_FILE = "FAILED.txt"
+_ATTACHED = ("callbacks", "logger")  # A trial Trainer must not set these up.
 # Settings that may change between an interrupted run and its continuation.
 _INCIDENTAL = ("out", "logger", "save_every", "baselines", "lead")
 
@@ -55,7 +56,7 @@ def prepare(settings: DictConfig) -> tuple[Any, Any]:
     check_mode(config.as_plain(settings.logger))
     for name in ("save_every", "lead"):
         as_count(settings[name], name)
-    make_trainer(**_trainer_options(settings) | {"callbacks": None, "logger": False})
+    make_trainer(**{k: x for k, x in _trainer_options(settings).items() if k not in _ATTACHED})
     system = [config.build(settings, "system")] if "system" in settings else []
     data = config.build(settings, "data", *system)
     if not isinstance(model := config.build(settings, "model", data), Closure):

@@ -95,7 +95,7 @@ class _Resumption(ModelCheckpoint):
         self.path, self.is_saving = path, False
         self.data_digest = data.digest() if isinstance(data, ClosureData) else None
 
-    def on_save_checkpoint(self, _: Any, __: Any, checkpoint: dict[str, Any]) -> None:  # type: ignore[override]
+    def on_save_checkpoint(self, _: Any, __: Any, checkpoint: dict[str, Any]) -> None:
         if self.is_saving:
             checkpoint |= {"data_digest": self.data_digest, "is_for_resuming": True}
 

@@ -97,13 +97,13 @@ def test_a_python_file_is_simulated_in_processes(run):
 @pytest.mark.parametrize(
     ("experiment", "words", "picture"),
     [
-        ("double_well", ("data.duration=10", "data.spin_up=20"), "90%"),
-        ("two_scale", ("data.duration=0.5", "data.spin_up=2"), "Maps of X"),
+        ("experiment=double_well", ("data.duration=10", "data.spin_up=20"), "90%"),
+        ("experiment=two_scale", ("data.duration=0.5", "data.spin_up=2"), "Maps of X"),
     ],
 )
 def test_the_built_in_simulators_run(run, experiment, words, picture):
     sizes = "data.scenarios=6", "data.members=32", "data.test_members=32", "trainer.max_epochs=1"
-    run("train", f"experiment={experiment}", *sizes, *words, "logger=csv", "out=small")
+    run("train", experiment, *sizes, *words, "logger=csv", "out=small")
     assert picture in Path("small/report.html").read_text(encoding="utf-8")
 
 
@@ -113,6 +113,6 @@ def test_bad_requests_are_refused(emulator, folder, refusal):
         "train", "experiment=cmip6", f"data.path={folder}", "data.test=[]"
     )
     assert "Did you mean co2" in refusal("predict", f"checkpoint={emulator}", "controls={co3:1}")
-    assert "not an emulator" in refusal("predict", "quantiles=[0.5]")
+    assert "takes no quantiles" in refusal("predict", "quantiles=[0.5]")
     Path("broken.py").write_text("import statclosure\n1 / 0\n")
     assert "line 2" in refusal("train", "experiment=simulator", "data.path=broken.py")

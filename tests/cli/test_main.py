@@ -2,6 +2,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import hydra
 import pytest
 import yaml
 
@@ -43,16 +44,19 @@ def test_help_shows_every_option_and_examples_that_compose(run, command):
     ("group", "choice"), [(group, x) for group, each in usage.groups().items() for x in each]
 )
 def test_every_config_composes_and_builds(group, choice):
-    from statclosure.closures.training import make_trainer
+    from statclosure.closures.trainers import make_trainer
 
     command = "analyze" if group == "analysis" else "train"
     general = ["experiment=response"] if group in ("data", "model") else []
-    general = ["experiment=series"] if choice == "series" else general
+    general = [f"experiment={choice}"] if choice in ("series", "runs", "simulator") else general
     settings = config.compose(command, [*general, f"{group}={choice}"])
     if command == "analyze":
         assert settings.analysis.name == choice
+    elif "ranges" in settings.data and settings.data.ranges:  # Building these would simulate.
+        source = settings.data.get("source") or settings.system
+        assert set(settings.data.ranges) <= set(hydra.utils.instantiate(source).controls)
     elif choice == "own" or "path" in settings.data:  # These wait for the user's file.
-        with pytest.raises(InputError, match=r"Give `linear`|data\.path="):
+        with pytest.raises(InputError, match=r"Give `linear`|data\.path(=| is needed)"):
             system = [config.build(settings, "system")] if "system" in settings else []
             config.build(settings, "data", *system)
     else:

@@ -109,7 +109,7 @@ class HistoryClosure(TrainedResponse):
             true.during(slice(self.length + 1)),
             true.during(slice(self.length + 1, None)),
         )
-        generator = as_generator(self.hparams["seed"] * 2**32 + self.global_step, self.device)
+        generator = as_generator(self._noise_seed(), self.device)
         shared, size = (self.equations, self.step, 0.0), self.hparams["training_members"]
         fluctuations: Fluctuations
         if self.kind == "direct":

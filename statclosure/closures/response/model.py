@@ -140,7 +140,7 @@ class ResponseClosure(TrainedResponse):
         used = slice(0, max(stride + 1, round(horizon * len(time))), stride)
         sample = Sampler(0.0, time[used], self.step)
         drive, members = self.drive(scenarios, sample.steps), self.hparams["training_members"]
-        seed = self.hparams["seed"] * 2**32 + self.global_step
+        seed = self._noise_seed()
         true = self._reduce({name: x[:, used] for name, x in batch.items() if x.ndim > 1})
         predicted = self.trace(scenarios, drive, sample, members, seed)
         return self._information_loss(predicted, true).mean(dim=1)

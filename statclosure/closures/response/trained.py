@@ -100,6 +100,10 @@ class TrainedResponse(ResponseModel):
         weights = weights * weights.new_tensor(np.isin(self.modes, self.known_modes))
         return information_loss(predicted, true, weights)
 
+    def _noise_seed(self) -> int:
+        """Another at each update, but always the same in validation."""
+        return int(self.hparams["seed"]) * 2**32 + self.global_step * self.training
+
     def _logged(self, losses: Tensor) -> Tensor:
         name, loss = "training_loss" if self.trainer.training else "validation_loss", losses.mean()
         self.log(name, loss, on_step=False, on_epoch=True, batch_size=len(losses), sync_dist=True)

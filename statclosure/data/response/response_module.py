@@ -76,7 +76,11 @@ class ResponseModule(ClosureData):
 
     def digest(self) -> str:
         return fingerprint(
-            self.batch_size, self.window, self.stride, self.seed, as_tensors(self.statistics)
+            self.batch_size,
+            self.window,
+            self.stride,
+            self.seed,
+            sorted(as_tensors(self.statistics).items()),
         )
 
     def train_dataloader(self) -> DataLoader:

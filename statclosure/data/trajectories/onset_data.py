@@ -101,9 +101,9 @@ class OnsetData(ClosureData):
             starts = self.centre.lerp(starts, torch.linspace(0.2, 1, members).double()[:, None])
         time = self.interval * np.arange(round(duration / self.interval))
         generator = as_generator(2 * self.seed + _SPLITS[name])
-        states = integrate(system, starts, np.r_[-self.spin_up, time], self.step, seed=generator)[
-            :, 1:
-        ]
+        states = integrate(
+            system, starts, np.r_[-share * self.spin_up, time], self.step, seed=generator
+        )[:, 1:]
         run = as_run(states[..., : self.system.size], time, self.system)
         if self.noise:
             run["wiener"] = ("member", "time"), states[..., -1].numpy(), {"long_name": "W"}

@@ -21,7 +21,7 @@ _DEPARTURES, _ALTERNATIONS = 12, 6
 _UNEVEN = 0.3
 # The standard errors by which a curvature must differ from none. A variance's own error grows
 # with it, which these do not count.
-_PLAIN_IN_A_MEAN, _PLAIN_IN_A_VARIANCE = 3.0, 5.0
+_PLAIN_IN_A_MEAN, _PLAIN_IN_A_VARIANCE = 3.0, 8.0
 
 
 class Solution(NamedTuple):
