@@ -8,6 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -248,9 +249,12 @@ def folder(cases, tmp_path_factory):
     folder = tmp_path_factory.mktemp("exported")
     logging.getLogger("torch.__trace").handlers.clear()  # With pytest's, torch logs every tensor.
     gc.freeze()  # Tracing sets off many collections, which need not visit all of torch.
-    for path in (folder / name for name in FILES):
-        sc.export(cases[path.stem].model, path)
-        np.savez(path.with_suffix(".npz"), **cases[path.stem].inputs)
+    for name, case in cases.items():
+        np.savez(folder / name, **case.inputs)
+        program = sc.export(case.model, folder / f"{name}.pt2")
+        if f"{name}.onnx" in FILES:  # The same program would be traced again.
+            with mock.patch("statclosure.closures.export.traced", return_value=program):
+                sc.export(case.model, folder / f"{name}.onnx")
     gc.unfreeze()
     child = subprocess.run([sys.executable, "-c", RUN_ALL], cwd=folder, capture_output=True)
     assert not child.returncode, child.stderr.decode()
