@@ -34,6 +34,8 @@ def publish(report: Report, title: str, settings: DictConfig, folder: Path) -> N
     """metrics.json comes last, since it marks the work as finished."""
     replace(report, title=title, settings=config.as_yaml(settings)).write(folder / "report.html")
     write_metrics(report.scores, folder)
+    if report.verdict:
+        print(report.verdict)
     for name, value in report.headlines.items():
         print(f"{name}: {value}")
     print(f"Report: {folder / 'report.html'}")

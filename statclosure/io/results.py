@@ -52,7 +52,7 @@ def as_table(result: xr.Dataset) -> pd.DataFrame:
         across = next((dim for dim in _ROWS[3:] if dim in values.dims), None)
         if across is None:
             columns[name] = values.variable
-        elif name == "mean" and (values == values.isel({across: 0})).all():
+        elif name in ("mean", "mean_error") and (values == values.isel({across: 0})).all():
             columns[name] = values.isel({across: 0}).variable
         else:
             for index, key in enumerate(result[across].values):

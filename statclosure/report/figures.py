@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import QuadMesh
 from matplotlib.figure import Figure
 
+from statclosure.analysis.error_bars import BAND_WIDTH
 from statclosure.report.page import Picture
 
 TRUTH: dict[str, Any] = {"color": "#1d2733", "linewidth": 1.1}
@@ -27,6 +28,13 @@ def panels(rows: int, columns: int, *, height: float, **sharing: Any) -> tuple[F
         axes.tick_params(labelsize=8)
         axes.ticklabel_format(useOffset=False)
     return figure, grid
+
+
+def error_band(axes: Axes, time: Any, middle: Any, error: Any, label: str, **style: Any) -> None:
+    """The 90% band of a standard error; by default in a closure's colour."""
+    style = style or {"color": CLOSURE["color"], "alpha": 0.35, "linewidth": 0}
+    width = BAND_WIDTH * error
+    axes.fill_between(time, middle - width, middle + width, label=label, **style)
 
 
 def legend(figure: Figure, axes: Axes, columns: int = 6) -> None:

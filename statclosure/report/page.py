@@ -51,6 +51,7 @@ class Report:
         headlines: the few figures to show first and to print, as text by their names.
         sections: pictures and tables, in order.
         notes: warnings, which stand out on the page.
+        verdict: how far the model can be trusted, with which the page opens.
         title, settings: of the page, which the commands fill in.
     """
 
@@ -59,6 +60,7 @@ class Report:
     headlines: dict[str, str] = field(default_factory=dict)
     sections: Sequence[Picture | Table] = ()
     notes: Sequence[str] = ()
+    verdict: str = ""
     title: str = ""
     settings: str = ""
 

@@ -11,6 +11,7 @@ from statclosure.solvers.integration import as_generator, integrate
 from statclosure.systems.system import System, TimeScales
 
 _MEMBERS, _STEPS, _ROUNDS, _RETRIES = 64, 2000, 3, 4
+_SEPARATED = 2.0  # a ratio of time scales
 _SMALL = 1e-2  # of the states' spread: a difference that float32 still resolves
 # A noise that depends on the state is followed to weak order 1 alone, so its step is shorter.
 _FINER_FOR_NOISE = 8
@@ -43,13 +44,18 @@ def _pilot(system: System, trained: bytes) -> TimeScales:
     fastest = _fastest_rate(system, states)
     spread = float(states.var(dim=0).sum())
     typical = (float(system(0.0, states).var(dim=0).sum()) / spread) ** 0.5 if spread else 0.0
+    if spread:  # Fast variables that hold little of the variance must not set the interval.
+        variances = states.var(dim=0)
+        times = (variances / system(0.0, states).var(dim=0)).sqrt().nan_to_num(posinf=0)
+        slow = float(variances @ times) / spread
+        typical = 1 / slow if slow * typical > _SEPARATED else typical
     if not system.has_quadratic_rate:
         # A system that comes to rest has no spread but that of rounding.
         typical = typical if spread > 1e-20 * float(states.square().mean()) else 0.0
     interval = _round_down(0.28 / (typical or fastest))
     steps = max(2, int(np.ceil(2 * interval * fastest)))
     steps *= _FINER_FOR_NOISE if system.has_noise_function else 1
-    while not (system.has_quadratic_rate or _survives_start(system, interval / steps)):
+    while not _survives_start(system, interval / steps):
         steps *= 2
         if steps > _MOST_STEPS_IN_INTERVAL:
             raise _blow_up(system)
@@ -82,7 +88,10 @@ def _slope(system: System, states: Tensor, reach: float) -> float:
 
 def _survives_start(system: System, step: float) -> bool:
     """A rate may be far steeper where a spin-up begins than where it ends."""
-    states, with_margin = system.random_states(8 * _MEMBERS, as_generator(1)), 1.5 * step
+    states, with_margin = (
+        system.random_states(8 * _MEMBERS, as_generator(1)),
+        step * (1 if system.has_quadratic_rate else 1.5),
+    )
     try:
         integrate(system, states, [0.0, 50 * with_margin], with_margin)
     except DivergenceError:

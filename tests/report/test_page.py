@@ -12,7 +12,9 @@ from statclosure.report.page import Report, Table
 def test_every_text_is_escaped(tmp_path):
     text = "<b>x</b>"
     table = Table(text, text, [text], [[text]])
-    Report({}, text, {text: text}, [table], [text], text, text).write(tmp_path / "report.html")
+    Report({}, text, {text: text}, [table], [text], text, text, text).write(
+        tmp_path / "report.html"
+    )
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert text not in page
     assert page.count("&lt;b&gt;x&lt;/b&gt;") == 11

@@ -187,7 +187,13 @@ class ResponseModel(Closure):
                 self._respond(scenarios[part], time, members, seed).on_host()
                 for part in parts(len(scenarios), size, self.device)
             ]
-        return labelled(pieces, scenarios, time, self.system, self.equilibrium, self.modes)
+            values = {name: np.concatenate([x[name] for x in pieces]) for name in pieces[0]}
+            values |= self.errors(scenarios, time)
+        return labelled(values, scenarios, time, self.system, self.equilibrium, self.modes)
+
+    def errors(self, scenarios: Scenarios, time: NDArray[np.float64]) -> dict[str, np.ndarray]:
+        """The standard error of each quantity, if the model knows them."""
+        return {}
 
     def _size(self, scenarios: Scenarios, time: NDArray[np.float64], members: int | None) -> float:
         """The bytes that a scenario needs. A request that the host cannot hold is refused."""

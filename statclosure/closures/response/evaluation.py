@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from statclosure.analysis.error_bars import coverage
 from statclosure.analysis.scores import relative_rms_error, response_error
 from statclosure.closures.response.base import ResponseModel
 from statclosure.closures.response.baselines import baselines as baselines_of
@@ -25,6 +26,7 @@ class Comparison:
     truth: xr.Dataset
     prediction: xr.Dataset
     baselines: dict[str, xr.Dataset | None] = field(default_factory=dict)
+    coverage: dict[str, float] = field(default_factory=dict)
 
     def metrics(self) -> dict[str, Any]:
         """Errors over all scenarios together, and then for each scenario and each baseline."""
@@ -38,7 +40,11 @@ class Comparison:
             name: None if other is None else _errors(self.truth, other, noise=False)
             for name, other in self.baselines.items()
         }
-        return _errors(self.truth, self.prediction) | {"scenarios": each, "baselines": others}
+        return (
+            _errors(self.truth, self.prediction)
+            | self.coverage
+            | {"scenarios": each, "baselines": others}
+        )
 
 
 def compare(
@@ -95,7 +101,21 @@ def compare(
         others[name] = (
             other[kept].sel(mode=model.known_modes) if "variance" in kept else other[kept]
         )
-    return Comparison(viewed(truth), viewed(prediction), others)
+    return Comparison(
+        viewed(truth), viewed(prediction), others, _coverage(truth, prediction, by_site)
+    )
+
+
+def _coverage(truth: xr.Dataset, prediction: xr.Dataset, by_site: bool) -> dict[str, float]:
+    """The share of true values inside the 90% bands, with the truth's noise added."""
+    truth, found = truth if by_site else _averaged_over_sites(truth), {}
+    for name in (x for x in QUANTITIES if x in truth and f"{x}_error" in prediction):
+        squared = prediction[f"{name}_error"] ** 2 + truth.get(f"{name}_error", 0.0) ** 2
+        miss, squared = xr.broadcast(*xr.align(prediction[name] - truth[name], squared))
+        if miss.size:
+            key = "coverage" if name == "mean" else f"{name}_coverage"
+            found[key] = coverage(miss.values, squared.values**0.5)
+    return found
 
 
 def _matched(reference: xr.Dataset, model: ResponseModel) -> xr.Dataset:

@@ -13,6 +13,7 @@ from statclosure.report.figures import (
     DRIVER,
     GUIDE,
     TRUTH,
+    error_band,
     legend,
     panels,
     plain,
@@ -55,6 +56,9 @@ def responses(truth: xr.Dataset, prediction: xr.Dataset) -> Picture:
             )
             _draw_truth(axes, true["time"], at(true, place), name)
             axes.plot(predicted["time"], at(predicted, place)[name], label="closure", **CLOSURE)
+            if f"{name}_error" in predicted:
+                middle, error = (at(predicted, place)[x] for x in (name, f"{name}_error"))
+                error_band(axes, predicted["time"], middle, error, "closure's 90% band")
             axes.set_ylabel(title if index == 0 else "")
         column[-1].set_xlabel("time")
     grid[0, 0].set_ylabel("forcing")

@@ -11,6 +11,7 @@ A step is half the relaxation, then the growth, then the other half.
 
 import math
 from abc import ABC, abstractmethod
+from typing import Any
 
 import torch
 from jaxtyping import Float
@@ -161,6 +162,29 @@ class Ensemble(_Coupled):
         shape = (self.size, len(self.identity))
         normal = self.identity.new_empty(shape, dtype=torch.float32)  # the same in any float type
         return normal.normal_(generator=self.generator).to(self.identity)
+
+
+class MatchedEnsemble(Ensemble):
+    """Members that are rescaled to the exact variances, which alone act on the mean."""
+
+    def __init__(
+        self, equations: ReducedEquations, step: float, relaxation: float, *others: Any
+    ) -> None:
+        super().__init__(equations, step, relaxation, *others)
+        self.exact = exact_moments(equations, step, relaxation)
+
+    def start(self, variance: ByMode) -> None:
+        self.exact.start(variance)
+        super().start(variance)
+
+    def advance(self, point: Tensor, growth: ByMode, source: Tensor | None = None) -> None:
+        self.exact.advance(point, growth, source)
+        super().advance(point, growth, source)
+
+    def set_members(self, members: Members) -> None:
+        self.variance, self.feedback = self.exact.variance, self.exact.feedback
+        own = members.square().mean(dim=-2) @ self.equations.averaging
+        self.members = members * self._by_direction((1 + self.variance) / own).sqrt()
 
 
 def exact_moments(equations: ReducedEquations, step: float, relaxation: float) -> Fluctuations:

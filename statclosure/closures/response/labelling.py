@@ -25,7 +25,7 @@ class Response(NamedTuple):
 
 
 def labelled(
-    pieces: list[dict[str, np.ndarray]],
+    values: dict[str, np.ndarray],
     scenarios: Scenarios,
     time: NDArray[np.float64],
     system: QuadraticSystem,
@@ -34,8 +34,7 @@ def labelled(
 ) -> xr.Dataset:
     """Built in one go: each change to a Dataset takes as long as a whole rollout."""
     variables, coordinates, notes = scenarios.contents(time)
-    for name in pieces[0]:
-        variables[name] = LAYOUT[name][1], np.concatenate([each[name] for each in pieces])
+    variables |= {name: (LAYOUT[name][1], each) for name, each in values.items()}
     is_known = np.isin(modes, equilibrium.known_modes)
     variables["variance"] = LAYOUT["variance"][1], variables["variance"][1][..., is_known]
     coordinates["mode"] = np.array(modes, dtype=int)[is_known]

@@ -1,29 +1,35 @@
 """The statistical-stochastic closure, which starts from the scenario alone."""
 
+import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from statclosure.checks import as_count, as_positive, require_memory
 from statclosure.closures.closure import own_precision, seeded
 from statclosure.closures.response import fused
 from statclosure.closures.response.base import Setting
+from statclosure.closures.response.error_bars import ErrorBars, misses_of
 from statclosure.closures.response.fluctuations import (
     Ensemble,
     Fluctuations,
+    MatchedEnsemble,
     Variances,
     exact_moments,
 )
 from statclosure.closures.response.flux import LSTMFlux, Memory
 from statclosure.closures.response.rollout import Sampler, Trace, midpoint_step
 from statclosure.closures.response.trained import TrainedResponse, rising_and_falling, scenarios_in
+from statclosure.closures.response.verdict import CLOSURE_ADVICE, verdict
 from statclosure.closures.response.wave_flux import WaveFlux
 from statclosure.data.response.response_module import ResponseModule
-from statclosure.data.response.scenarios import Scenarios
+from statclosure.data.response.scenarios import Scenarios, scenarios_of
 from statclosure.devices import sent
+from statclosure.errors import DivergenceError, ExtrapolationWarning
 from statclosure.solvers.integration import as_generator
 
 # Training rollouts grow from this share of a run to all of it, over this share of the updates.
@@ -45,6 +51,8 @@ class ResponseClosure(TrainedResponse):
         training_members: the size of the ensemble in training, or None for exact moments.
         weight_decay: about 0.5 helps where the data hold few kinds of scenario.
         seed: the source of the first weights and of that ensemble.
+        matched: whether a predicted ensemble is matched to the exact moments, so that its size
+            does not affect the statistics. `from_data` makes it so.
     """
 
     family = "response"
@@ -64,6 +72,7 @@ class ResponseClosure(TrainedResponse):
         learning_rate: float = 0.02,
         weight_decay: float = 0.0,
         seed: int = 0,
+        matched: bool = False,
     ) -> None:
         super().__init__(setting, modes, mean_modes, step)
         self._keep_options(
@@ -77,14 +86,16 @@ class ResponseClosure(TrainedResponse):
             learning_rate=as_positive(learning_rate, "learning_rate"),
             weight_decay=as_positive(weight_decay, "weight_decay") if weight_decay else 0.0,
             seed=(seed := as_count(seed, "seed", minimum=0)),
+            matched=bool(matched),
         )
+        self.error_bars = ErrorBars()
         require_memory(200 * hidden**2, f"An LSTM of {hidden:,} units")
         with seeded(seed):
             self.flux: Any = self._make_flux(hidden)
 
     @classmethod
     def from_data(cls, data: ResponseModule, **options: Any) -> Self:
-        model = super().from_data(data, **options)
+        model = super().from_data(data, **{"matched": True} | options)
         if options.get("relaxation") is None:
             batch = next(iter(data.train_dataloader()))
             with torch.no_grad():
@@ -121,6 +132,57 @@ class ResponseClosure(TrainedResponse):
         )
         return rising_and_falling(optimizer, self)
 
+    def on_train_start(self) -> None:
+        self.error_bars = ErrorBars().to(self.device)
+
+    @own_precision
+    def on_train_end(self) -> None:
+        """Learn the error bars from the validation scenarios, and warn if the errors are large."""
+        if not isinstance(data := self.trainer.datamodule, ResponseModule):  # type: ignore[attr-defined]
+            return
+        if not (truth := data.split("validation")).sizes["scenario"]:
+            return
+        scenarios, time = scenarios_of(truth, self.system)
+        try:
+            with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
+                prediction = self.respond_to(scenarios, time)
+        except DivergenceError:
+            warnings.warn(
+                f"This model diverges on validation scenarios. {CLOSURE_ADVICE}", stacklevel=1
+            )
+            return
+        self.error_bars.keep(steps=np.array(max(1.0, np.ptp(time) / self.step)))
+        columns, found = misses_of(
+            prediction, truth, self.equilibrium.basis.is_fourier, self.equations.is_uniform
+        )
+        self.error_bars.learn(
+            self._causes(scenarios, time), columns, data.split("training").sizes["scenario"]
+        )
+        if (said := verdict(*found, CLOSURE_ADVICE)).is_warning and not self.global_rank:
+            warnings.warn(said.text, stacklevel=1)
+
+    def errors(self, scenarios: Scenarios, time: NDArray[np.float64]) -> dict[str, np.ndarray]:
+        if not self.error_bars.weights.numel():
+            return {}
+        errors = self.error_bars(self._causes(scenarios, time)).astype(np.float32)
+        sites = 1 if self.equilibrium.basis.is_fourier else self.system.size
+        mean, variance, energy = np.split(errors, [sites, sites + len(self.known_modes)], axis=-1)
+        found = {
+            "mean_error": mean.repeat(self.system.size // sites, -1),
+            "variance_error": variance,
+        }
+        return found | ({"energy_error": energy[..., 0]} if energy.size else {})
+
+    def _causes(self, scenarios: Scenarios, time: NDArray[np.float64]) -> np.ndarray:
+        nearest = np.rint((time - scenarios.start) / self.step).astype(int)
+        drive = self.drive(scenarios, max(1, nearest[-1])).detach().cpu().numpy()
+        scales = (
+            torch.stack([scenarios.mean_scale, scenarios.variance_scale], dim=-1).detach().cpu()
+        )
+        return self.error_bars.causes(drive, self.equations.damping_size, scales.numpy())[
+            :, nearest
+        ]
+
     def _make_flux(self, hidden: int) -> nn.Module:
         equations, (uniform, *waves) = self.equations, self.mean_modes
         on_ring = self.equilibrium.basis.is_fourier and uniform == 0
@@ -154,8 +216,12 @@ class ResponseClosure(TrainedResponse):
         seed: int = 0,
     ) -> Trace:
         shared = (self.equations, self.step, self.hparams["relaxation"])
+        # `training_members` asks for the ensemble's own moments, as in the paper.
+        is_matched = self.hparams["matched"] and not (self.training and torch.is_grad_enabled())
         fluctuations = (
-            Ensemble(*shared, members, as_generator(seed, self.device))
+            (MatchedEnsemble if is_matched else Ensemble)(
+                *shared, members, as_generator(seed, self.device)
+            )
             if members
             else exact_moments(*shared)
         )

@@ -9,6 +9,7 @@ from statclosure.closures.response import figures as pictures
 from statclosure.closures.response.base import ResponseModel
 from statclosure.closures.response.evaluation import compare
 from statclosure.closures.response.limits import noting_extrapolation
+from statclosure.closures.response.verdict import CLOSURE_ADVICE, verdict_on
 from statclosure.report.figures import learning_curves
 from statclosure.report.page import Picture, Report, Table
 
@@ -55,7 +56,9 @@ def evaluate_response(
         caption = "The loss cannot fall below the sampling noise of the data."
         sections.append(learning_curves(history, caption))
     headlines = {title: _percent(metrics[f"{key}_error"]) for key, title in scores.items()}
-    return Report(metrics, summary, headlines, sections, notes)
+    if "coverage" in metrics:
+        headlines["Means inside the 90% band"] = f"{metrics['coverage']:.0%}"
+    return Report(metrics, summary, headlines, sections, notes, verdict_on(metrics, CLOSURE_ADVICE))
 
 
 def _error_table(metrics: dict[str, Any], scores: dict[str, str]) -> Table:

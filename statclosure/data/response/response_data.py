@@ -1,5 +1,6 @@
 """Response statistics that statclosure simulates itself."""
 
+from contextlib import suppress
 from dataclasses import asdict
 from typing import Any
 
@@ -15,9 +16,12 @@ from statclosure.data.response.response_module import ResponseModule
 from statclosure.data.response.scenarios import scenarios_of
 from statclosure.data.response.statistics import as_statistics
 from statclosure.devices import Device, as_device
+from statclosure.errors import DivergenceError
 from statclosure.files import PathLike
 from statclosure.systems import QuadraticSystem
 from statclosure.workers import Workers
+
+_MOST_HALVINGS = 3
 
 
 class ResponseData(ResponseModule):
@@ -46,7 +50,7 @@ class ResponseData(ResponseModule):
     ) -> None:
         super().__init__(system, **options)
         self.design, self.cache = design or RandomDesign(), cache
-        self.device = as_device(device)
+        self.device, self._is_step_ours = as_device(device), options.get("step") is None
         self.members = as_count(members, "members", minimum=FEWEST_MEMBERS)
         self.test_members = as_count(test_members, "test_members", minimum=FEWEST_MEMBERS)
         kept_members = as_count(kept_members, "kept_members", minimum=0)
@@ -56,7 +60,17 @@ class ResponseData(ResponseModule):
         design = {name: np.asarray(value).tolist() for name, value in asdict(self.design).items()}
         sizes = [self.members, self.test_members, self.kept_members, self.seed]
         settings = {"system": self.system.cache_key(), "design": design, "sizes": sizes}
-        return as_statistics(cached(self._simulate, settings | self.solver, self.cache))
+        statistics = cached(self._simulate_surely, settings | self.solver, self.cache)
+        self.solver["step"] = float(statistics.attrs["step"])
+        return as_statistics(statistics)
+
+    def _simulate_surely(self, workers: Workers) -> xr.Dataset:
+        """A step that the pilot run chose is halved for as long as a run diverges."""
+        for _ in range(_MOST_HALVINGS * self._is_step_ours):
+            with suppress(DivergenceError):
+                return self._simulate(workers)
+            self.solver["step"] /= 2
+        return self._simulate(workers)
 
     def _simulate(self, workers: Workers) -> xr.Dataset:
         shared: dict[str, Any] = {"seed": self.seed, "workers": workers, "device": self.device}

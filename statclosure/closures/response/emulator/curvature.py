@@ -3,7 +3,7 @@
 from jaxtyping import Float
 from torch import Tensor
 
-from statclosure.closures.response.emulator.fitted import Fitted
+from statclosure.closures.response.fitted import Fitted
 
 
 class Curvature(Fitted):

@@ -6,8 +6,8 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from statclosure.closures.response.emulator.fitted import Fitted
 from statclosure.closures.response.emulator.moments import Cells
+from statclosure.closures.response.fitted import Fitted
 
 FARTHEST = 8.0  # the normal score at which a tail ends
 _VALUES_AT_ONCE = 2**22

@@ -6,8 +6,8 @@ from jaxtyping import Float
 from torch import Tensor
 
 from statclosure.analysis.error_bars import excess_variance
-from statclosure.closures.response.emulator.fitted import Fitted
 from statclosure.closures.response.emulator.rows import Rows
+from statclosure.closures.response.fitted import Fitted
 
 Slow = Float[Tensor, "*batch control slow"]
 ByChannel = Float[np.ndarray, "row channel"]

@@ -8,7 +8,6 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from statclosure.analysis.error_bars import BAND_WIDTH
 from statclosure.closures.response.emulator.evaluation import REST, Case, sampling_error
 from statclosure.closures.response.emulator.setting import Setting
 from statclosure.report.figures import (
@@ -18,13 +17,13 @@ from statclosure.report.figures import (
     GUIDE,
     TRUTH,
     draw_map,
+    error_band,
     legend,
     panels,
     plain,
 )
 from statclosure.report.page import Picture
 
-_ERROR_BAND: dict[str, Any] = {"color": CLOSURE["color"], "alpha": 0.35, "linewidth": 0}
 _SPREAD_BAND: dict[str, Any] = {"color": "#f6d8a8", "alpha": 0.7, "linewidth": 0, "zorder": 0}
 _TRUE_SPREAD: dict[str, Any] = {"color": "#b07a1e", "linewidth": 0.6}
 _MOST_CURVES = 4  # A few variables are each drawn. More are averaged.
@@ -63,10 +62,10 @@ def _curves(name: str, setting: Setting, cases: dict[str, Case], cell: int | Non
             if cell is None:  # How the cells' errors add up in their mean is not known.
                 continue
             error = curve(prediction[f"{key}_error"])
-            _band(axes, time, curve(prediction[key]), error, _ERROR_BAND, "emulator's 90% band")
+            error_band(axes, time, curve(prediction[key]), error, "emulator's 90% band")
             if key in truth:
                 noise = curve(sampling_error(case, name, statistic))
-                _band(axes, time, curve(truth[key]), noise, BAND, "truth's sampling error")
+                error_band(axes, time, curve(truth[key]), noise, "truth's sampling error", **BAND)
         if cell is not None:
             _draw_spread(column[1], case, f"{name}_quantile", curve)
         column[-1].set_xlabel(setting.clock.unit or "time")
@@ -105,14 +104,6 @@ def _curve(values: xr.DataArray, setting: Setting, name: str, cell: int | None) 
     grid = setting.outputs[name].grid
     cells = grid.aligned(values).values[:, grid.is_valid.numpy()].reshape(values.sizes["time"], -1)
     return cells @ grid.area.numpy() if cell is None else cells[:, cell]
-
-
-def _band(
-    axes: Axes, time: np.ndarray, middle: np.ndarray, error: np.ndarray, style: dict, label: str
-) -> None:
-    axes.fill_between(
-        time, middle - BAND_WIDTH * error, middle + BAND_WIDTH * error, label=label, **style
-    )
 
 
 def _maps(name: str, setting: Setting, cases: dict[str, Case]) -> Picture:

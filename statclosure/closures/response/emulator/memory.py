@@ -6,7 +6,7 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.nn.functional import pad
 
-from statclosure.closures.response.emulator.fitted import Fitted
+from statclosure.closures.response.fitted import Fitted
 
 Histories = Float[Tensor, "batch time control"]
 Features = Float[Tensor, "batch time control feature"]

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from statclosure.closures.closure import seeded
-from statclosure.closures.response.emulator.fitted import Fitted
+from statclosure.closures.response.fitted import Fitted
 
 Cells = Float[Tensor, "*batch cell"]
 Rows = Float[np.ndarray, "row cell"]

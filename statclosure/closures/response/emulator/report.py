@@ -7,6 +7,7 @@ from statclosure.closures.response.emulator import figures as pictures
 from statclosure.closures.response.emulator.evaluation import as_reference, compare, metrics_of
 from statclosure.closures.response.emulator.model import ResponseEmulator
 from statclosure.closures.response.limits import noting_extrapolation
+from statclosure.closures.response.verdict import EMULATOR_ADVICE, verdict_on
 from statclosure.report.figures import learning_curves
 from statclosure.report.page import Picture, Report, Table
 
@@ -54,7 +55,9 @@ def evaluate_emulator(model: ResponseEmulator, reference: Any, asked: Evaluation
     headlines[f"Response error of {outputs[0]}"] = _percent(metrics[f"{outputs[0]}_mean_error"])
     headlines["From the truth's noise alone"] = _percent(metrics[f"{outputs[0]}_mean_noise"])
     headlines["Inside its 90% band"] = f"{metrics[f'{outputs[0]}_mean_coverage']:.0%}"
-    return Report(metrics, summary, headlines, sections, notes)
+    return Report(
+        metrics, summary, headlines, sections, notes, verdict_on(metrics, EMULATOR_ADVICE)
+    )
 
 
 def _error_table(model: ResponseEmulator, metrics: dict[str, Any]) -> Table:

@@ -10,11 +10,11 @@ from torch import Tensor, nn
 from statclosure.closures.response.emulator.curvature import Curvature
 from statclosure.closures.response.emulator.distribution import Distribution, Summary
 from statclosure.closures.response.emulator.error_bars import ErrorBars, activity
-from statclosure.closures.response.emulator.fitted import Fitted
 from statclosure.closures.response.emulator.memory import Histories, LinearMemory
 from statclosure.closures.response.emulator.moments import Moments, count_channels
 from statclosure.closures.response.emulator.residual import Residual
 from statclosure.closures.response.emulator.variability import Variability
+from statclosure.closures.response.fitted import Fitted
 
 # Each kind of network is trained this many times, each without another share of the scenarios.
 FOLDS = 4

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from statclosure.closures.closure import seeded
-from statclosure.closures.response.emulator.fitted import Fitted
+from statclosure.closures.response.fitted import Fitted
 
 _MOST_VALUES, _MOST_ROWS = 2**23, 2**17
 _STRETCH, _NEIGHBOURS, _COMPONENTS = 24, 8, 3

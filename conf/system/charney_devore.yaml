@@ -1,0 +1,3 @@
+_target_: statclosure.systems.CharneyDeVore
+orography: 0.2
+noise: 0.008
