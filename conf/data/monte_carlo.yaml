@@ -1,9 +1,9 @@
-# A null is chosen from the system itself, by a pilot run.
+# A null is chosen from the system itself, by a pilot run and from the cost of a run.
 _target_: statclosure.ResponseData
 design:
   _target_: statclosure.RandomDesign
-  training: 320
-  validation: 32
+  training: null
+  validation: null
   test: 12
   duration: null
   interval: null
@@ -12,12 +12,14 @@ design:
   wavenumbers: []
   mean_scale: [0.0, 2.0]
   variance_scale: [0.5, 1.5]
-members: 12288
-test_members: 131072
+  forced: null  # variables, by name or number
+  important: null
+members: null
+test_members: null
 step: null
 spin_up: null
 seed: 0
 cache: null
 device: cpu  # of the simulations
-batch_size: 64
+batch_size: null
 workers: 0

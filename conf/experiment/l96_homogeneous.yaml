@@ -3,6 +3,7 @@
 name: l96_homogeneous
 data:
   design:
+    training: 320
     duration: 6.0
     interval: 0.05
     forcing_change: 2.0

@@ -3,9 +3,12 @@ _target_: statclosure.ResponseClosure.from_data
 modes: null
 mean_modes: null
 step: null
-hidden: 40
+hidden: null
 relaxation: null
 training_members: null  # null trains through exact moments
-learning_rate: 0.02
-weight_decay: 0.0
+learning_rate: 0.03
+weight_decay: null
+ringing: null  # pairs of cells that oscillate
+sees_forcing: null
+matched: true  # whether an ensemble is matched to the exact moments
 seed: ${seed}

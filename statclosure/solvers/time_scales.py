@@ -1,5 +1,6 @@
 """A system's own time scales, from a short pilot run, for users who state none."""
 
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -18,16 +19,17 @@ _FINER_FOR_NOISE = 8
 _MOST_STEPS_IN_INTERVAL = 2**16
 
 
-def estimate_time_scales(system: System) -> TimeScales:
+def estimate_time_scales(system: System, important: Sequence[int] = ()) -> TimeScales:
+    """The interval follows the `important` variables, or else all by their variance."""
     trained = b"".join(
         x.detach().cpu().double().to_dense().numpy().tobytes() for x in system.parameters()
     )
-    return system.time_scales or _pilot(system, trained)
+    return system.time_scales or _pilot(system, trained, tuple(important))
 
 
-@lru_cache(maxsize=1)  # The solver and the dataset each ask.
+@lru_cache(maxsize=2)  # The solver and the dataset each ask.
 @torch.no_grad()
-def _pilot(system: System, trained: bytes) -> TimeScales:
+def _pilot(system: System, trained: bytes, important: tuple[int, ...]) -> TimeScales:
     generator = as_generator(0)
     states = system.random_states(_MEMBERS, generator)
     for index in range(_ROUNDS):
@@ -42,11 +44,13 @@ def _pilot(system: System, trained: bytes) -> TimeScales:
                     raise _blow_up(system) from error
                 step /= 4
     fastest = _fastest_rate(system, states)
-    spread = float(states.var(dim=0).sum())
-    typical = (float(system(0.0, states).var(dim=0).sum()) / spread) ** 0.5 if spread else 0.0
+    variances, changes = (
+        x.var(dim=0)[list(important) or slice(None)] for x in (states, system(0.0, states))
+    )
+    spread = float(variances.sum())
+    typical = (float(changes.sum()) / spread) ** 0.5 if spread else 0.0
     if spread:  # Fast variables that hold little of the variance must not set the interval.
-        variances = states.var(dim=0)
-        times = (variances / system(0.0, states).var(dim=0)).sqrt().nan_to_num(posinf=0)
+        times = (variances / changes).sqrt().nan_to_num(posinf=0)
         slow = float(variances @ times) / spread
         typical = 1 / slow if slow * typical > _SEPARATED else typical
     if not system.has_quadratic_rate:

@@ -1,7 +1,7 @@
 """What all response models share: scenarios in, labelled responses out."""
 
 from collections.abc import Sequence
-from typing import Any, Self, TypedDict
+from typing import Any, NotRequired, Self, TypedDict
 
 import numpy as np
 import torch
@@ -40,6 +40,8 @@ class Setting(TypedDict):
     equilibrium: dict[str, Any]  # as `Equilibrium.describe` does
     solver: dict[str, float]  # the step and the spin-up
     training_range: limits.Ranges
+    harmonics: NotRequired[list[int]]  # mean modes that respond, but that no scenario drives
+    important: NotRequired[list[int]]  # the variables that matter, if not all do
 
 
 class ResponseModel(Closure):
@@ -48,13 +50,15 @@ class ResponseModel(Closure):
     Args:
         setting: the system, its equilibrium, how to simulate it, and the training range.
         modes: the modes whose fluctuations are resolved; by default the most energetic.
-        mean_modes: the resolved modes of the mean; by default those that the data drive.
+        mean_modes: the resolved modes of the mean; by default those that the data drive, and on a
+            ring the harmonics that these excite.
         step: the model's own time step; by default the interval of the data.
     """
 
     system: QuadraticSystem
     # The time, after the start, for which the model needs Monte Carlo.
     history_time = 0.0
+    predicts_harmonics = False
 
     def __init__(
         self, setting: Setting, modes: Sequence[int], mean_modes: Sequence[int], step: float
@@ -65,6 +69,8 @@ class ResponseModel(Closure):
         self.equilibrium = Equilibrium.from_description(setting["equilibrium"])
         # The others are carried on a guessed variance, and are neither fitted nor predicted.
         self.known_modes = [mode for mode in self.modes if mode in self.equilibrium.known_modes]
+        self.driven_modes = [x for x in self.mean_modes if x not in setting.get("harmonics", ())]
+        self.important = setting.get("important", [])
         # Not a submodule: it stays in float64 on the CPU, and out of the weights.
         self.__dict__["system"] = from_description(setting["system"])
         self.equations = ReducedEquations(
@@ -92,10 +98,16 @@ class ResponseModel(Closure):
                 training, by_site=not equilibrium.basis.is_fourier
             ),
         }
+        if data.important:
+            setting["important"] = data.important
+        if mean_modes is None:
+            mean_modes = selection.usual_mean_modes(data)
+            if cls.predicts_harmonics and (harmonics := selection.harmonics(data, mean_modes)):
+                setting["harmonics"], mean_modes = harmonics, [*mean_modes, *harmonics]
         model = cls(
             setting,
             selection.usual_modes(data) if modes is None else modes,
-            selection.usual_mean_modes(data) if mean_modes is None else mean_modes,
+            mean_modes,
             float(f"{np.median(np.diff(training['time'])):.6g}") if step is None else step,
             **options,
         )
@@ -242,14 +254,26 @@ class ResponseModel(Closure):
         shift = (scale[:, None, None] - 1) * equations.equilibrium_mean
         kind = "wavenumbers" if self.equilibrium.basis.is_fourier else "EOFs"
         resolved = f"Its mean_modes are the {kind} {self.mean_modes}."
+        if self.driven_modes != self.mean_modes:
+            resolved = f"It was trained with changes in the {kind} {self.driven_modes} alone."
         if equations.is_uniform:
             resolved = (
                 "It is homogeneous; waves need data.design.wavenumbers, as in l96_inhomogeneous."
             )
-        limits.require_resolved(forcing.values, equations.mean_patterns, "forcing", resolved)
+        driven, dampings = self.driven_patterns, equations.damping_patterns
+        limits.require_resolved(forcing.values, driven, "forcing", resolved)
         limits.require_resolved(shift, equations.mean_patterns, "The scaled mean", resolved)
         resolved = resolved if self.equilibrium.basis.is_fourier else "It must change uniformly."
-        limits.require_resolved(damping.values, equations.damping_patterns, "damping", resolved)
+        dampings = driven if self.equilibrium.basis.is_fourier else dampings
+        limits.require_resolved(damping.values, dampings, "damping", resolved)
+
+    @property
+    def driven_patterns(self) -> Float[Tensor, "pattern site"]:
+        """The mean patterns along which the forcing may change."""
+        if self.driven_modes == self.mean_modes:
+            return self.equations.mean_patterns
+        mode_of = self.equilibrium.basis.select(self.mean_modes).mode_of
+        return self.equations.mean_patterns[np.flatnonzero(np.isin(mode_of, self.driven_modes))]
 
     def _changes(self, scenarios: Scenarios) -> list[Schedule]:
         """The forcing and the damping, less the system's own."""

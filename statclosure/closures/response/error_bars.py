@@ -62,7 +62,7 @@ class ErrorBars(Fitted):
 
 
 def misses_of(
-    prediction: xr.Dataset, truth: xr.Dataset, is_ring: bool, is_uniform: bool
+    prediction: xr.Dataset, truth: xr.Dataset, is_ring: bool, is_uniform: bool, important: list[int]
 ) -> tuple[list[tuple[Columns, Columns]], tuple[float | None, float | None]]:
     """The columns of mean, variance and energy; and the mean's response error, with its noise."""
     truth = truth.assign_coords({x: prediction[x] for x in ("scenario", "site")})
@@ -77,8 +77,10 @@ def misses_of(
         if name == "mean":
             response = prediction[name] - miss - prediction["equilibrium_mean"]
             pair = pair.mean(axis=-1, keepdims=True) if is_uniform else pair
-            size = float((response**2).mean()) ** 0.5
-            overall = [float((x**2).mean()) ** 0.5 / size if size else None for x in pair]
+            sites = important or slice(None)
+            size = float((response.isel(site=sites) ** 2).mean()) ** 0.5
+            squares = (float((x[..., sites] ** 2).mean()) for x in pair)
+            overall = [each**0.5 / size if size else None for each in squares]
         is_pooled = name == "mean" and is_ring
         columns += [(x[0], x[1]) for x in np.split(pair, 1 if is_pooled else pair.shape[-1], -1)]
     return columns, (overall[0], overall[1] or None)

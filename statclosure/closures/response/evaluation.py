@@ -81,7 +81,11 @@ def compare(
 
     def viewed(statistics: xr.Dataset) -> xr.Dataset:
         statistics = statistics.assign_coords(scenario=truth["scenario"], site=truth["site"])
-        return _on_mean_modes(statistics, model) if by_site else _averaged_over_sites(statistics)
+        if not by_site:
+            return _averaged_over_sites(statistics)
+        if model.important:
+            return statistics.isel(site=model.important)
+        return _on_mean_modes(statistics, model)
 
     others: dict[str, xr.Dataset | None] = {}
     # Times closer than the model's step would only make Monte Carlo slow.
@@ -101,9 +105,9 @@ def compare(
         others[name] = (
             other[kept].sel(mode=model.known_modes) if "variance" in kept else other[kept]
         )
-    return Comparison(
-        viewed(truth), viewed(prediction), others, _coverage(truth, prediction, by_site)
-    )
+    sites = {"site": model.important or slice(None)}
+    covered = _coverage(truth.isel(sites), prediction.isel(sites), by_site)
+    return Comparison(viewed(truth), viewed(prediction), others, covered)
 
 
 def _coverage(truth: xr.Dataset, prediction: xr.Dataset, by_site: bool) -> dict[str, float]:

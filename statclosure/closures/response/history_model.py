@@ -129,7 +129,7 @@ class HistoryClosure(TrainedResponse):
             self._continue(fluctuations, past, drive, guide)
         )
         # The paper's loss has no energy.
-        losses = self._information_loss(predicted, future, energy=False)
+        losses = self._scaled_misses(predicted, future, energy=False).square().sum(dim=-1)
         if self.kind == "direct":
             assert predicted.members is not None and future.members is not None
             losses = losses + (predicted.members - future.members).square().sum(-1).mean(-1)

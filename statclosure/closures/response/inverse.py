@@ -40,7 +40,7 @@ def infer_forcing(
     # On a ring, a response that names no sites is met by a uniform forcing.
     by_site = any("site" in wanted[name].dims for name in ("mean", "damping") if name in wanted)
     is_uniform = equations.is_uniform or (model.equilibrium.basis.is_fourier and not by_site)
-    patterns = widened(equations.mean_patterns[: 1 if is_uniform else None])
+    patterns = widened(model.driven_patterns[: 1 if is_uniform else None])
     own = model.system.drivers()[0].to(patterns)
     # One unit of forcing moves the mean by one standard deviation in ten steps.
     unit = 0.1 / model.step

@@ -1,23 +1,23 @@
 """The information loss."""
 
+import torch
 from jaxtyping import Float
 from torch import Tensor
 
 from statclosure.closures.response.rollout import Trace
 
 
-def information_loss(
+def scaled_misses(
     predicted: Trace, true: Trace, multiplicity: Float[Tensor, " mode"]
-) -> Float[Tensor, "batch time"]:
-    """Relative entropy between two Gaussian responses, to second order (Qi and Harlim, eq. 2.17).
+) -> Float[Tensor, "batch time term"]:
+    """Their squares sum to the relative entropy of two Gaussians, to second order (eq. 2.17).
 
     Responses are already in equilibrium units. A Fourier mode counts twice, for k and -k, and the
     energy counts as one more mean mode.
     """
-    signal, dispersion = relative_entropy(
-        predicted.mean_energy - true.mean_energy, predicted.variance - true.variance
-    )
-    return signal.sum(dim=-1) + dispersion @ multiplicity
+    signal = (predicted.mean_energy - true.mean_energy) / 2**0.5
+    dispersion = (predicted.variance - true.variance) * multiplicity.sqrt() / 2
+    return torch.cat([signal, dispersion], dim=-1)
 
 
 def relative_entropy(mean_miss: Tensor, variance_miss: Tensor) -> tuple[Tensor, Tensor]:

@@ -18,46 +18,57 @@ from statclosure.closures.response.fluctuations import (
     Ensemble,
     Fluctuations,
     MatchedEnsemble,
-    Variances,
     exact_moments,
 )
 from statclosure.closures.response.flux import LSTMFlux, Memory
+from statclosure.closures.response.capacity import supported_by
+from statclosure.closures.response.objective import STRAYED, emphasis_on, objective
+from statclosure.closures.response.stopping import BestWeights
+from statclosure.systems.quadratic import require_quadratic_data
 from statclosure.closures.response.rollout import Sampler, Trace, midpoint_step
 from statclosure.closures.response.trained import TrainedResponse, rising_and_falling, scenarios_in
-from statclosure.closures.response.verdict import CLOSURE_ADVICE, verdict
+from statclosure.closures.response.verdict import CLOSURE_ADVICE, Verdict, verdict
 from statclosure.closures.response.wave_flux import WaveFlux
-from statclosure.data.response.response_module import ResponseModule
+from statclosure.data.response.response_module import ResponseModule, as_tensors
 from statclosure.data.response.scenarios import Scenarios, scenarios_of
 from statclosure.devices import sent
-from statclosure.errors import DivergenceError, ExtrapolationWarning
+from statclosure.errors import DivergenceError, ExtrapolationWarning, InputError
 from statclosure.solvers.integration import as_generator
 
 # Training rollouts grow from this share of a run to all of it, over this share of the updates.
 _FIRST_HORIZON, _GROWTH_PERIOD = 1 / 6, 0.8
-# A loss at which a rollout has lost touch with the truth.
-_STRAYED = 20.0
-_MOST_DOUBLINGS = 4
-# Per step: the change that a network's output of one makes, and the usual relaxation.
-_FLUX_UNIT, _RELAXATION = 0.2, 0.05
+_MOST_DOUBLINGS = 3
+# A network sees a forcing as the shift that it would give in this many steps.
+_FORCING_STEPS = 10
+# Per step: the change that a network's output of one makes; the constructor's relaxation, and
+# that of `from_data`.
+_FLUX_UNIT, _RELAXATION, _QUICK_RELAXATION = 0.2, 0.05, 0.15
 
 
 class ResponseClosure(TrainedResponse):
     """Predicts how the mean and variance of a system respond. Make one with `from_data`.
 
+    `from_data` chooses each option that is left out, or is None, from the data. The defaults of
+    this constructor are those that a checkpoint without the option was trained with.
+
     Args:
-        hidden: the number of LSTM units.
-        relaxation: the rate at which a variance forgets a disturbance. By default it takes 20
+        hidden: the number of LSTM units; more where the data hold more above their noise.
+        relaxation: the rate at which a variance forgets a disturbance. By default it takes 7
             steps, or as many fewer as keep the untrained model from blowing up.
         training_members: the size of the ensemble in training, or None for exact moments.
-        weight_decay: about 0.5 helps where the data hold few kinds of scenario.
+        weight_decay: more for noisier data. About 0.5 helps with few kinds of scenario.
         seed: the source of the first weights and of that ensemble.
         matched: whether a predicted ensemble is matched to the exact moments, so that its size
             does not affect the statistics. `from_data` makes it so.
+        ringing: how many pairs of the LSTM's cells oscillate; from `from_data`, all.
+        sees_forcing: whether the LSTM is told the forcing; from `from_data`, except on a ring.
     """
 
     family = "response"
+    emphasis: Tensor
     # Its operations are too small to share, and threads that wait for work slow a busy machine.
     training_threads = 1
+    predicts_harmonics = True
 
     def __init__(
         self,
@@ -69,10 +80,12 @@ class ResponseClosure(TrainedResponse):
         hidden: int = 40,
         relaxation: float | None = None,
         training_members: int | None = None,
-        learning_rate: float = 0.02,
+        learning_rate: float = 0.03,
         weight_decay: float = 0.0,
         seed: int = 0,
         matched: bool = False,
+        ringing: int = 0,
+        sees_forcing: bool = False,
     ) -> None:
         super().__init__(setting, modes, mean_modes, step)
         self._keep_options(
@@ -87,20 +100,37 @@ class ResponseClosure(TrainedResponse):
             weight_decay=as_positive(weight_decay, "weight_decay") if weight_decay else 0.0,
             seed=(seed := as_count(seed, "seed", minimum=0)),
             matched=bool(matched),
+            sees_forcing=bool(sees_forcing),
+            ringing=(ringing := as_count(ringing, "ringing", minimum=0)),
         )
-        self.error_bars = ErrorBars()
+        if 2 * ringing > hidden:
+            raise InputError(f"ringing counts pairs of the {hidden} cells, but is {ringing}.")
+        self.error_bars, self._best = ErrorBars(), BestWeights()
+        patterns = self.equations.mean_patterns[:, self.important or slice(None)]
+        terms = self.equations.mean_energy_size + len(self.modes)
+        emphasis = emphasis_on(patterns, bool(self.important), terms)
+        self.register_buffer("emphasis", emphasis, persistent=False)
         require_memory(200 * hidden**2, f"An LSTM of {hidden:,} units")
         with seeded(seed):
-            self.flux: Any = self._make_flux(hidden)
+            self.flux: Any = self._make_flux(hidden, ringing)
 
     @classmethod
     def from_data(cls, data: ResponseModule, **options: Any) -> Self:
-        model = super().from_data(data, **{"matched": True} | options)
-        if options.get("relaxation") is None:
+        require_quadratic_data(data, cls.__name__)
+        given = {name: value for name, value in options.items() if value is not None}
+        chosen = supported_by(data) | given
+        usual = {
+            "matched": True,
+            "ringing": as_count(chosen["hidden"], "hidden") // 2,
+            "sees_forcing": not data.equilibrium.basis.is_fourier,
+        }
+        model = super().from_data(data, **usual | chosen)
+        if "relaxation" not in given:
+            model.hparams["relaxation"] = _QUICK_RELAXATION / model.step
             batch = next(iter(data.train_dataloader()))
             with torch.no_grad():
                 for _ in range(_MOST_DOUBLINGS):
-                    if model._losses(batch, 1.0).max() < 100 * _STRAYED:
+                    if model._losses(batch, 1.0).max() < 100 * STRAYED:
                         break
                     model.hparams["relaxation"] *= 2
         return model
@@ -109,13 +139,12 @@ class ResponseClosure(TrainedResponse):
     def training_step(self, batch: dict[str, Tensor]) -> Tensor:
         progress = self.progress / _GROWTH_PERIOD
         horizon = min(1.0, _FIRST_HORIZON + (1 - _FIRST_HORIZON) * progress)
-        # An untrained closure can be unstable. It learns from the stretch before it strays.
-        while not (losses := self._losses(batch, horizon)).max() < _STRAYED and horizon > 0.01:
+        # A rollout that overflows has no gradient.
+        while not (misses := self._misses(batch, horizon)).abs().max() < 1e6 and horizon > 0.01:
             horizon /= 2
-        self._logged(losses)
-        # The root keeps large responses from drowning small ones, and the logarithm keeps the
-        # gradient's size steady as the loss falls.
-        return (losses + 1e-12).sqrt().mean().log()
+        self._logged(misses.detach().square().sum(dim=-1).mean(dim=-1))
+        noise = misses.shape[-1] / 2 / batch["members"] if "members" in batch else None
+        return objective(misses, self.emphasis[: misses.shape[-1], : misses.shape[-1]], noise)
 
     @own_precision
     def validation_step(self, batch: dict[str, Tensor]) -> Tensor:
@@ -135,30 +164,45 @@ class ResponseClosure(TrainedResponse):
     def on_train_start(self) -> None:
         self.error_bars = ErrorBars().to(self.device)
 
+    def on_validation_end(self) -> None:
+        if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking:
+            self._best.offer(self.flux, float(self.trainer.callback_metrics["validation_loss"]))
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
+        if self._best.weights and "optimizer_states" in checkpoint:
+            checkpoint["best_weights"] = vars(self._best).copy()
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        if self._trainer:  # A fit resumes.
+            self._best = BestWeights(**checkpoint.get("best_weights", {}))
+
     @own_precision
     def on_train_end(self) -> None:
-        """Learn the error bars from the validation scenarios, and warn if the errors are large."""
-        if not isinstance(data := self.trainer.datamodule, ResponseModule):  # type: ignore[attr-defined]
+        """On the validation scenarios: choose the epoch, learn the error bars, give the verdict."""
+        best, self._best = self._best, BestWeights()
+        data = self.trainer.datamodule  # type: ignore[attr-defined]
+        if not isinstance(data, ResponseModule) or not len(data.split("validation")["scenario"]):
             return
-        if not (truth := data.split("validation")).sizes["scenario"]:
-            return
+        truth = data.split("validation")
         scenarios, time = scenarios_of(truth, self.system)
+        batch = {name: sent(x, self.device) for name, x in as_tensors(truth).items()}
+        batch["time"] = torch.tensor(time - time[0])[None]
+        best.settle(self.flux, lambda: self._losses(batch, 1.0))
         try:
             with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
                 prediction = self.respond_to(scenarios, time)
         except DivergenceError:
-            warnings.warn(
-                f"This model diverges on validation scenarios. {CLOSURE_ADVICE}", stacklevel=1
-            )
-            return
-        self.error_bars.keep(steps=np.array(max(1.0, np.ptp(time) / self.step)))
-        columns, found = misses_of(
-            prediction, truth, self.equilibrium.basis.is_fourier, self.equations.is_uniform
-        )
-        self.error_bars.learn(
-            self._causes(scenarios, time), columns, data.split("training").sizes["scenario"]
-        )
-        if (said := verdict(*found, CLOSURE_ADVICE)).is_warning and not self.global_rank:
+            said = Verdict(f"This model diverges on validation scenarios. {CLOSURE_ADVICE}", True)
+        else:
+            self.error_bars.keep(steps=np.array(max(1.0, np.ptp(time) / self.step)))
+            kind = self.equilibrium.basis.is_fourier, self.equations.is_uniform
+            columns, found = misses_of(prediction, truth, *kind, self.important)
+            trained_on = data.split("training").sizes["scenario"]
+            self.error_bars.learn(self._causes(scenarios, time), columns, trained_on)
+            said = verdict(*found, CLOSURE_ADVICE)
+        if said.is_warning and not self.global_rank:
             warnings.warn(said.text, stacklevel=1)
 
     def errors(self, scenarios: Scenarios, time: NDArray[np.float64]) -> dict[str, np.ndarray]:
@@ -183,19 +227,22 @@ class ResponseClosure(TrainedResponse):
             :, nearest
         ]
 
-    def _make_flux(self, hidden: int) -> nn.Module:
+    def _make_flux(self, hidden: int, ringing: int) -> nn.Module:
         equations, (uniform, *waves) = self.equations, self.mean_modes
         on_ring = self.equilibrium.basis.is_fourier and uniform == 0
         if on_ring and waves and 2 * waves[-1] < self.system.size:
-            return WaveFlux(waves, 1 + len(self.modes), 1 + equations.is_coupled, hidden)
+            return WaveFlux(waves, 1 + len(self.modes), 1 + equations.is_coupled, hidden, ringing)
         outputs = (
             equations.mean_energy_size
             + len(self.modes)
             + equations.is_coupled * (equations.mean_energy_size - 1)
         )
-        return LSTMFlux(outputs + equations.damping_size, outputs, hidden)
+        return LSTMFlux(outputs + self._told(equations.drive_rate.T).shape[1], outputs, hidden, ringing)
 
     def _losses(self, batch: dict[str, Tensor], horizon: float) -> Tensor:
+        return self._misses(batch, horizon).square().sum(dim=-1).mean(dim=-1)
+
+    def _misses(self, batch: dict[str, Tensor], horizon: float) -> Tensor:
         scenarios, time = scenarios_in(batch)
         # Data that are denser than the model's step add nothing but cost.
         stride = max(1, round(self.step / np.median(np.diff(time))))
@@ -204,8 +251,7 @@ class ResponseClosure(TrainedResponse):
         drive, members = self.drive(scenarios, sample.steps), self.hparams["training_members"]
         seed = self._noise_seed()
         true = self._reduce({name: x[:, used] for name, x in batch.items() if x.ndim > 1})
-        predicted = self.trace(scenarios, drive, sample, members, seed)
-        return self._information_loss(predicted, true).mean(dim=1)
+        return self._scaled_misses(self.trace(scenarios, drive, sample, members, seed), true)
 
     def trace(
         self,
@@ -230,11 +276,9 @@ class ResponseClosure(TrainedResponse):
         )
         fluctuations.start((variance_scale.to(drive)[:, None] - 1).expand(-1, len(self.modes)))
         mean_energy = self.equations.start(mean_scale, variance_scale)
-        is_plain = drive.is_cpu and drive.dtype.itemsize >= 4 and not drive.requires_grad
-        if is_plain and isinstance(fluctuations, Variances) and isinstance(self.flux, LSTMFlux):
-            return sample(
-                fused.roll_out(self.flux, fluctuations, mean_energy, drive, _FLUX_UNIT / self.step)
-            )
+        if fused.applies(self.flux, fluctuations, drive):
+            told, unit = self._told(drive), _FLUX_UNIT / self.step
+            return sample(fused.roll_out(self.flux, fluctuations, mean_energy, drive, told, unit))
         return sample(self._roll_out(fluctuations, mean_energy, drive))
 
     def _roll_out(
@@ -247,23 +291,29 @@ class ResponseClosure(TrainedResponse):
             yield Trace(mean_energy, fluctuations.variance, fluctuations.members)
 
     def first_memory(self, fluctuations: Fluctuations, mean_energy: Tensor) -> Memory:
-        damping = mean_energy.new_zeros(len(mean_energy), self.equations.damping_size)
-        return self.flux.start(self._seen(fluctuations, mean_energy, damping))
+        still = mean_energy.new_zeros(len(mean_energy), len(self.equations.drive_rate))
+        return self.flux.start(self._seen(fluctuations, mean_energy, still))
 
     def advance(
         self, fluctuations: Fluctuations, mean_energy: Tensor, memory: Memory, drive: Tensor
     ) -> tuple[Tensor, Memory]:
         """Take a step of the fluctuations, and return the new mean, energy and memory."""
         equations, unit = self.equations, _FLUX_UNIT / self.step
-        seen = self._seen(fluctuations, mean_energy, drive[:, : equations.damping_size])
+        seen = self._seen(fluctuations, mean_energy, drive)
         fluxes, memory = self.flux(seen, memory)
         size = equations.mean_energy_size
         flux, growth = (unit * fluxes).split([size, fluxes.shape[1] - size], dim=1)
         push = torch.addmm(flux * equations.flux_mask, drive, equations.drive_rate)
         return midpoint_step(fluctuations, mean_energy, drive, push, growth), memory
 
-    def _seen(self, fluctuations: Fluctuations, mean_energy: Tensor, damping: Tensor) -> Tensor:
-        """The forcing is hidden from the network, which therefore serves for any forcing."""
+    def _seen(self, fluctuations: Fluctuations, mean_energy: Tensor, drive: Tensor) -> Tensor:
         unit = _FLUX_UNIT / self.step
         stress = [fluctuations.feedback[:, :-1] / unit] if self.equations.is_coupled else []
-        return torch.cat([mean_energy, fluctuations.variance, *stress, damping], dim=-1)
+        return torch.cat([mean_energy, fluctuations.variance, *stress, self._told(drive)], dim=-1)
+
+    def _told(self, drive: Tensor) -> Tensor:
+        """What the network sees of the drive."""
+        damping, forcing = drive[..., :-1].tensor_split([self.equations.damping_size], dim=-1)
+        if not self.hparams["sees_forcing"]:
+            return damping
+        return torch.cat([damping, forcing * (_FORCING_STEPS * self.step)], dim=-1)

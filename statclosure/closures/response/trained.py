@@ -15,7 +15,7 @@ from statclosure.closures.closure import Closure, HeldOut
 from statclosure.closures.response.base import ResponseModel
 from statclosure.closures.response.inverse import infer_forcing
 from statclosure.closures.response.inverse_report import inverse_report
-from statclosure.closures.response.loss import information_loss
+from statclosure.closures.response.loss import scaled_misses
 from statclosure.closures.response.rollout import Trace
 from statclosure.data.response.scenario_files import read_response
 from statclosure.data.response.scenario_options import scenario_arguments
@@ -89,16 +89,16 @@ class TrainedResponse(ResponseModel):
             None if members is None else self._reduce_members(members),
         )
 
-    def _information_loss(
+    def _scaled_misses(
         self, predicted: Trace, true: Trace, energy: bool = True
-    ) -> Float[Tensor, "batch time"]:
+    ) -> Float[Tensor, "batch time term"]:
         if not (energy and self.equilibrium.knows_energy):
             predicted, true = (
                 x._replace(mean_energy=x.mean_energy[..., :-1]) for x in (predicted, true)
             )
         weights = self.equations.membership.sum(dim=0)
         weights = weights * weights.new_tensor(np.isin(self.modes, self.known_modes))
-        return information_loss(predicted, true, weights)
+        return scaled_misses(predicted, true, weights)
 
     def _noise_seed(self) -> int:
         """Another at each update, but always the same in validation."""

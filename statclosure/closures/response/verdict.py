@@ -39,6 +39,6 @@ def verdict(error: float | None, noise: float | None, advice: str) -> Verdict:
 
 
 def verdict_on(scores: dict[str, Any], advice: str) -> str:
-    return verdict(
-        scores.get("mean_response_error"), scores.get("mean_response_noise"), advice
-    ).text
+    name = "whole_mean" if "whole_mean_response_error" in scores else "mean"
+    error, noise = (scores.get(f"{name}_response_{each}") for each in ("error", "noise"))
+    return verdict(error, noise, advice).text

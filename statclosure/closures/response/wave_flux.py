@@ -25,13 +25,13 @@ class WaveFlux(nn.Module):
     input_order: Tensor
     output_order: Tensor
 
-    def __init__(self, wavenumbers: Sequence[int], others: int, fields: int, hidden: int) -> None:
+    def __init__(self, wavenumbers: Sequence[int], others: int, fields: int, hidden: int, ringing: int = 0) -> None:
         super().__init__()
         self.waves, self.channels, self.fields = len(wavenumbers), max(2, hidden // 4), fields
         pairs, channels = 2 * self.waves, self.channels
         self.sizes = (others + fields + 1, (fields + 1) * pairs)
         gates = 3 * self.waves * channels
-        self.uniform = LSTMFlux(self.sizes[0] + channels, others + fields + gates, hidden)
+        self.uniform = LSTMFlux(self.sizes[0] + channels, others + fields + gates, hidden, ringing)
 
         def weights(inputs: int, outputs: int, scale: float = 1.0) -> nn.Parameter:
             # Real and imaginary parts for each wavenumber, as one matrix for the optimiser.

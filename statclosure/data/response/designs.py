@@ -13,6 +13,8 @@ from statclosure.checks import as_count, as_numbers, as_positive, require_memory
 from statclosure.data.response.equilibrium import Equilibrium
 from statclosure.data.response.perturbations import TEST_KINDS, Perturbations
 from statclosure.data.response.scenarios import DIMS
+from statclosure.data.response.sizes import USUAL_SCENARIOS
+from statclosure.data.response.variables import Variables, places_of
 from statclosure.errors import InputError
 from statclosure.solvers.time_scales import estimate_time_scales
 from statclosure.systems import QuadraticSystem
@@ -36,7 +38,8 @@ class RandomDesign:
     """Random histories of forcing and damping for training, and plain ones for testing.
 
     Args:
-        training, validation, test: the number of scenarios of each.
+        training, validation, test: the number of scenarios of each. By default `ResponseData`
+            takes as many for training as their cost allows, and a tenth as many for validation.
         interval: the time between outputs; by default from a pilot run.
         duration: the length of a run; by default 120 intervals.
         forcing_change: the largest change, as a number or by site; by default, what would shift
@@ -45,10 +48,14 @@ class RandomDesign:
         wavenumbers: waves in the forcing and damping of a homogeneous system. They reach
             `forcing_change` each, and three times `damping_change` together.
         mean_scale, variance_scale: the ranges of the perturbed starts.
+        forced: the variables whose forcing changes, by name or number.
+        important: those whose mean matters. They set the interval, weigh more in training, and
+            alone are scored. Both are by default all of a small system, and the few that carry
+            the variance of a large one.
     """
 
-    training: int = 320
-    validation: int = 32
+    training: int | None = None
+    validation: int | None = None
     test: int = 12
     duration: float | None = None
     interval: float | None = None
@@ -57,17 +64,25 @@ class RandomDesign:
     wavenumbers: Sequence[int] = ()
     mean_scale: Sequence[float] = (0.0, 2.0)
     variance_scale: Sequence[float] = (0.5, 1.5)
+    forced: Variables | None = None
+    important: Variables | None = None
+
+    def counts(self) -> list[int]:
+        training = as_count(USUAL_SCENARIOS if self.training is None else self.training, "training")
+        validation = max(32, training // 10) if self.validation is None else self.validation
+        return [training, as_count(validation, "validation"), as_count(self.test, "test")]
 
     def scenarios(self, system: QuadraticSystem, equilibrium: Equilibrium, seed: int) -> xr.Dataset:
-        counts = [as_count(getattr(self, split), split) for split in SPLITS]
+        counts = self.counts()
+        forced, important = (places_of(getattr(self, x), system, x) for x in ("forced", "important"))
         for name in ("mean_scale", "variance_scale"):
             if as_numbers(getattr(self, name), name).shape != (2,):
                 raise InputError(f"{name} must be a range, such as [0.5, 1.5].")
-        interval = estimate_time_scales(system).interval if self.interval is None else self.interval
+        if (interval := self.interval) is None:
+            interval = estimate_time_scales(system, important).interval
         time = _times(self.duration, interval, sum(counts) * system.size)
-        changes = Perturbations(
-            system, equilibrium, time, self.forcing_change, self.damping_change, self.wavenumbers
-        )
+        sizes = self.forcing_change, self.damping_change
+        changes = Perturbations(system, equilibrium, time, *sizes, self.wavenumbers, forced)
         low, high = np.transpose(
             [self.mean_scale if changes.scales_mean else (1, 1), self.variance_scale]
         )

@@ -1,5 +1,6 @@
 """States drawn from a system's equilibrium, from which Monte-Carlo runs start."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -8,9 +9,10 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from statclosure.analysis.bases import empirical_orthogonal_functions, fourier_basis
+from statclosure.analysis.bases import fourier_basis
 from statclosure.checks import as_positive, require_memory
 from statclosure.data.response.equilibrium import Equilibrium
+from statclosure.data.response.variables import eofs_led_by
 from statclosure.devices import FILLING_NUMBERS
 from statclosure.errors import InputError
 from statclosure.solvers.fixed_step import stream_moments
@@ -23,6 +25,11 @@ from statclosure.workers import ALONE, Workers
 _SNAPSHOTS, _SHARD = 101, 8192
 # The equilibrium's error is common to all scenarios, so its sample is larger than an ensemble.
 _SURPLUS, _AMPLE = 16, 2**17
+
+
+def ample_for(members: int) -> int:
+    """The size of a sample from which ensembles of `members` start."""
+    return max(members, min(_SURPLUS * members, _AMPLE))
 
 
 def solver_settings(system: System, step: float | None, spin_up: float | None) -> dict[str, Any]:
@@ -45,21 +52,21 @@ class EquilibriumSample:
     def measure(
         cls,
         system: System,
-        members: int,
+        count: int,
         *,
         step: float,
         spin_up: float,
         seed: int,
         workers: Workers = ALONE,
         device: Any = "cpu",
+        chosen: Sequence[int] = (),
     ) -> Self:
-        """A sample for ensembles of `members`, with statistics over a second spin-up time."""
-        count = max(members, min(_SURPLUS * members, _AMPLE))
+        """`count` states, with statistics over a second spin-up time."""
         states = _spun_up(system, count, step, spin_up, seed, workers, device)
         if system.is_homogeneous():
             basis = fourier_basis(system.size)
         else:
-            basis = empirical_orthogonal_functions(torch.atleast_2d(states.double().T.cov()))
+            basis = eofs_led_by(chosen, torch.atleast_2d(states.double().T.cov()))
         time = np.linspace(0.0, spin_up, _SNAPSHOTS)
         shards = states.tensor_split(-(-count // _shard_size(system, device)))
 
@@ -70,7 +77,8 @@ class EquilibriumSample:
                 stream_moments(system, start, time, directions, step=step, generator=generator)
             )
 
-        key = ("moments", system.describe(), states, step, spin_up, seed, *device_key(device))
+        key = ("moments", system.describe(), states, basis.directions, step, spin_up, seed)
+        key += (*device_key(device),)
         found = workers.map(observe, range(len(shards)), key=key)
         moments = merge_moments([EnsembleMoments(**each) for each in found])
         mean = basis.directions @ moments.mean.mean(dim=0)

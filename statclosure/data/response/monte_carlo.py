@@ -16,6 +16,7 @@ from statclosure.checks import as_count, as_times, require_memory
 from statclosure.data.response.equilibrium import Equilibrium
 from statclosure.data.response.equilibrium_sample import (
     EquilibriumSample,
+    ample_for,
     device_key,
     solver_settings,
 )
@@ -32,6 +33,9 @@ from statclosure.workers import ALONE, Workers
 
 # An ensemble runs in groups, whose scatter gives the sampling error of every statistic.
 _FEWEST_GROUPS, _LARGEST_GROUP = 16, 2048
+# Where there are this many scenarios, those with the fewest members have fewer groups: each costs
+# as much as some hundreds of members, and their errors are only used all together.
+_MANY_SCENARIOS, _GROUPS_OF_MANY = 512, 2
 # A shard is some groups of one scenario: the work that a thread or a process takes at once.
 _FEWEST_SHARDS, _LARGEST_SHARD = 8, 16384
 Shard = tuple[int, list[int]]  # the scenario, and the members at which its groups begin and end
@@ -89,7 +93,7 @@ def monte_carlo(
     settings = solver_settings(system, step, spin_up)
     with Workers(shards) as workers:
         shared: dict[str, Any] = {"seed": seed, "workers": workers, "device": device}
-        sample = EquilibriumSample.measure(system, members, **settings, **shared)
+        sample = EquilibriumSample.measure(system, ample_for(members), **settings, **shared)
         statistics = run_scenarios(sample, scenarios, time, members, progress=progress, **shared)
     return statistics.isel(scenario=0, drop=True) if scenarios.labels is None else statistics
 
@@ -115,7 +119,12 @@ def run_scenarios(
     is_host = torch.device(device).type == "cpu"
     # A shard must fit in a GPU, however large the system.
     largest = _LARGEST_SHARD if is_host else min(_LARGEST_SHARD, FILLING_NUMBERS // system.size + 1)
-    shards = [(n, x) for n, each in enumerate(counts) for x in _shards(each, len(counts), largest)]
+    rough = min(counts) if len(counts) > _MANY_SCENARIOS and min(counts) < max(counts) else 0
+    shards = [
+        (n, x)
+        for n, each in enumerate(counts)
+        for x in _shards(each, len(counts), largest, each == rough)
+    ]
     per_time = 64 * (len(shards) + _FEWEST_GROUPS) + 8 * kept * len(scenarios)
     request = f"{len(scenarios):,} scenario(s) at {len(time):,} times"
     require_memory(system.size * len(time) * per_time, request)
@@ -208,9 +217,9 @@ def run_scenarios(
     return label(statistics, system).assign_attrs(settings, system=json.dumps(system.describe()))
 
 
-def _shards(members: int, scenarios: int, largest: int = _LARGEST_SHARD) -> list[list[int]]:
+def _shards(members: int, scenarios: int, largest: int = _LARGEST_SHARD, is_rough: bool = False) -> list[list[int]]:
     """For each, the members at which its groups begin and end."""
-    groups = max(_FEWEST_GROUPS, -(-members // _LARGEST_GROUP))
+    groups = max(_GROUPS_OF_MANY if is_rough else _FEWEST_GROUPS, -(-members // _LARGEST_GROUP))
     count = min(groups, max(-(-members // largest), _FEWEST_SHARDS // scenarios))
     return [
         (np.r_[each, each[-1] + 1] * members // groups).tolist()

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from statclosure.checks import as_count, as_numbers
 from statclosure.data.response.equilibrium import Equilibrium
+from statclosure.data.response.variables import MOST_FORCED_SITES
 from statclosure.errors import InputError
 from statclosure.systems import QuadraticSystem
 
@@ -17,8 +18,8 @@ Array = NDArray[np.float64]
 TEST_KINDS = ("step", "ramp", "oscillation", "perturbed start", "pulse", "damping")
 # Frequencies are set by the number of cycles in a run, so that they suit any unit of time.
 _FEWEST_CYCLES, _MOST_CYCLES = 0.2, 12.0
-# A system of more variables than this is forced along its leading EOFs, not site by site.
-MOST_FORCED_SITES, _FORCED_EOFS = 24, 8
+# A large system in which no variables stand out is forced along this many EOFs.
+FORCED_EOFS = 8
 
 
 class Perturbations:
@@ -32,6 +33,7 @@ class Perturbations:
         forcing_change: Any,
         damping_change: float | None,
         wavenumbers: Sequence[int],
+        forced: Sequence[int] = (),
     ) -> None:
         basis, self.phase = equilibrium.basis, time / time[-1]
         if wavenumbers and not basis.is_fourier:
@@ -70,10 +72,14 @@ class Perturbations:
         if basis.is_fourier:
             self.patterns = np.full((1, 1), forcing.mean())
         elif system.size <= MOST_FORCED_SITES:
-            self.patterns = np.eye(system.size) * forcing
+            self.patterns = (np.eye(system.size) * forcing)[list(forced) or slice(None)]
+        elif forced:
+            if forcing_change is None:  # They share what the whole system would have had.
+                forcing = forcing.mean() * (system.size / len(forced)) ** 0.5
+            self.patterns = (np.eye(system.size) * forcing)[list(forced)]
         else:
-            leading = basis.directions.T[:_FORCED_EOFS].numpy()
-            self.patterns = leading * forcing.mean() * (system.size / _FORCED_EOFS) ** 0.5
+            leading = basis.directions.T[:FORCED_EOFS].numpy()
+            self.patterns = leading * forcing.mean() * (system.size / FORCED_EOFS) ** 0.5
 
     def random(self, random: Generator) -> tuple[Array, Array]:
         forcing = (
@@ -89,6 +95,9 @@ class Perturbations:
             )
             shares = random.dirichlet(np.full(count, 0.3)) * (random.random() < 0.65)
             damping = damping + self._waves(3 * self.damping * shares, random)
+        if random.random() < 1 / 3:  # Quiet stretches teach that the equilibrium is stable.
+            envelope = plain_signal(random.choice(["ramp", "pulse"]), self.phase, random)[0]
+            forcing = forcing * envelope[:, None] * random.uniform(0.3, 1)
         return forcing, damping
 
     def plain(self, kind: str, random: Generator) -> tuple[str, Array, Array]:

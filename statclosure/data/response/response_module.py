@@ -1,5 +1,6 @@
 """Response statistics served for training, split by scenario."""
 
+import json
 from functools import cached_property
 from itertools import product
 
@@ -27,6 +28,7 @@ class ResponseModule(ClosureData):
     Args:
         step, spin_up: for any simulation of the system; by default from a pilot run.
         seed: of the simulations, of the split and of the order of batches.
+        batch_size: by default 64 or, if that is more, a sixteenth of the training scenarios.
         window, stride: serve pieces of this many times, this far apart, and not whole runs.
     """
 
@@ -37,7 +39,7 @@ class ResponseModule(ClosureData):
         step: float | None = None,
         spin_up: float | None = None,
         seed: int = 0,
-        batch_size: int = 64,
+        batch_size: int | None = None,
         window: int | None = None,
         stride: int = 1,
         workers: int = 0,
@@ -51,10 +53,8 @@ class ResponseModule(ClosureData):
             as_count(seed, "seed", minimum=0),
             as_count(workers, "workers", minimum=0),
         )
-        self.batch_size, self.stride = (
-            as_count(batch_size, "batch_size"),
-            as_count(stride, "stride"),
-        )
+        self.batch_size = None if batch_size is None else as_count(batch_size, "batch_size")
+        self.stride = as_count(stride, "stride")
         self.window = None if window is None else as_count(window, "window", minimum=2)
 
     @cached_property
@@ -70,6 +70,11 @@ class ResponseModule(ClosureData):
     @cached_property
     def equilibrium(self) -> Equilibrium:
         return equilibrium_of(self.split("training"), self.system)
+
+    @property
+    def important(self) -> list[int]:
+        """The variables that matter, or none if all do."""
+        return json.loads(self.statistics.attrs.get("important", "[]"))
 
     def split(self, name: str) -> xr.Dataset:
         return self.statistics.isel(scenario=self.statistics["split"].values == name)
@@ -101,7 +106,9 @@ class ResponseModule(ClosureData):
         )
         sampler.set_epoch(self.trainer.current_epoch if self.trainer else 0)
         options = {"num_workers": self.workers, "generator": torch.Generator()}
-        return DataLoader(pieces, self.batch_size, sampler=sampler, **options)  # type: ignore[arg-type]
+        trained_on = int((self.statistics["split"] == "training").sum())
+        size = self.batch_size or max(64, -(-trained_on // 16))
+        return DataLoader(pieces, size, sampler=sampler, **options)  # type: ignore[arg-type]
 
 
 def as_tensors(statistics: xr.Dataset) -> dict[str, Tensor]:
@@ -109,8 +116,11 @@ def as_tensors(statistics: xr.Dataset) -> dict[str, Tensor]:
     if "variance" in statistics:
         statistics = statistics.reindex(mode=np.arange(statistics["mode"].values.max() + 1))
     tensors = {}
-    for name in {*INPUTS, *QUANTITIES, "fluctuation"} & set(statistics.data_vars):
-        values = statistics[name].transpose("scenario", "time", ..., missing_dims="ignore")
+    for name in {*INPUTS, *QUANTITIES, "fluctuation", "members"} & set(statistics.data_vars):
+        values = statistics[name]
+        if name == "members":  # A file may give one number for all.
+            values = values.broadcast_like(statistics["scenario"])
+        values = values.transpose("scenario", "time", ..., missing_dims="ignore")
         if name in ("forcing", "damping", "mean") and "site" not in values.dims:
             values = values.expand_dims("site", axis=-1)
         tensors[str(name)] = torch.tensor(values.values)

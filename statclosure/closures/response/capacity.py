@@ -1,0 +1,31 @@
+"""How large a network the data can support, from their known sampling noise."""
+
+from typing import Any
+
+import numpy as np
+
+from statclosure.data.response.response_module import ResponseModule
+
+_USUAL_UNITS, _FEWEST_UNITS, _MOST_UNITS = 40, 16, 64
+
+
+def supported_by(data: ResponseModule) -> dict[str, Any]:
+    """The number of units and the weight decay."""
+    training, rest = data.split("training"), data.equilibrium
+    if "members" not in training:
+        return {"hidden": _USUAL_UNITS, "weight_decay": 0.0}
+    mean = training["mean"].values
+    response = mean.reshape(*mean.shape[:2], -1) - rest.mean.numpy()
+    spread = rest.variance_along(rest.basis).numpy()
+    shifts = (response @ rest.basis.directions.numpy()) ** 2 / np.maximum(
+        spread, 1e-6 * spread.max()
+    )
+    members = np.broadcast_to(training["members"].values, len(mean))
+    # Along each direction, sampling alone gives a squared shift of one over the members.
+    noise = len(spread) if mean.ndim == 3 else 1
+    signal = max(1.0, float((members * shifts.sum(axis=-1).mean(axis=-1) - noise).sum()))
+    units = min(3.5 * signal**0.2, 8 * len(mean) ** 0.28)
+    return {
+        "hidden": int(np.clip(8 * round(units / 8), _FEWEST_UNITS, _MOST_UNITS)),
+        "weight_decay": float(f"{min(0.3, 15 / signal**0.5):.2g}"),
+    }
