@@ -19,3 +19,7 @@ class DivergenceError(StatclosureError, FloatingPointError):
 
 class ExtrapolationWarning(UserWarning):
     """A model was asked about conditions that it was not trained on."""
+
+
+class PoorClosureWarning(UserWarning):
+    """A closure errs widely, or diverges, on the runs that it was checked against."""

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 Array = NDArray[np.floating]
 
 _POOLED_SITES = 16
+_AT_REST = 1e-7  # of the size of a state
 
 
 def autocorrelation(runs: Array, lags: int) -> Array:
@@ -71,25 +72,46 @@ class Climate:
     Args:
         lags: the last lag of the autocorrelation; by default a twentieth of a run.
         homogeneous: whether the variables are the sites of a ring, all alike.
+        by_site: whether each site of such a ring must have the mean and the spread by itself.
     """
 
-    def __init__(self, truth: Array, *, lags: int | None = None, homogeneous: bool = False) -> None:
+    def __init__(
+        self,
+        truth: Array,
+        *,
+        lags: int | None = None,
+        homogeneous: bool = False,
+        by_site: bool = False,
+    ) -> None:
+        self.by_site = by_site
         self.homogeneous, self.lags = homogeneous, lags or max(1, truth.shape[1] // 20)
         self.norms, self.spectrum = norms(truth), energy_spectrum(truth) if homogeneous else None
         self.truth = pooled(truth) if homogeneous else truth
         self.memory = autocorrelation(self.truth, self.lags)
         self.mean, self.std = self.truth.mean(axis=(0, 1)), self.truth.std(axis=(0, 1)).clip(1e-12)
+        # A variable at rest has no scale of its own, and neither a distribution nor a memory.
+        size = max(float(self.norms.mean()), 1e-12)
+        self.varies = self.std > _AT_REST * size
+        widest = self.std.max() if self.varies.any() else size
+        self.scale = np.where(self.varies, self.std, widest)
+
+    def std_noise(self) -> float:
+        """The `std_error` that sampling alone would give, from the truth's two halves."""
+        first, second = (x.std(axis=(0, 1)) for x in np.array_split(self.truth, 2, axis=1))
+        return float(np.max(abs(first - second) / self.scale) / 2**0.5)
 
     def errors(self, runs: Array) -> dict[str, float]:
         """Those of the worst variable, and those of the norm of the state."""
         length, ours = norms(runs), pooled(runs) if self.homogeneous else runs
+        each = runs if self.by_site else ours
         # A norm that hardly varies, as on a circle, must not turn round-off into an error.
         wobble = max(self.norms.std(), 0.01 * self.norms.mean())
         errors = {
-            "mean_error": abs(ours.mean(axis=(0, 1)) - self.mean) / self.std,
-            "std_error": abs(ours.std(axis=(0, 1)) / self.std - 1),
-            "distribution_error": distribution_error(ours, self.truth),
-            "autocorrelation_error": abs(autocorrelation(ours, self.lags) - self.memory),
+            "mean_error": abs(each.mean(axis=(0, 1)) - self.mean) / self.scale,
+            "std_error": abs(each.std(axis=(0, 1)) - self.std) / self.scale,
+            "distribution_error": self.varies * distribution_error(ours, self.truth),
+            "autocorrelation_error": self.varies
+            * abs(autocorrelation(ours, self.lags) - self.memory),
             "norm_mean_error": abs(length.mean() / self.norms.mean() - 1),
             "norm_std_error": abs(length.std() - self.norms.std()) / wobble,
         }

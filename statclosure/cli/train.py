@@ -24,7 +24,7 @@ from statclosure.closures.closure import Closure, EvaluationOptions
 from statclosure.closures.evaluation import report_on
 from statclosure.closures.trainers import make_trainer
 from statclosure.closures.training import fit
-from statclosure.errors import InputError
+from statclosure.errors import InputError, PoorClosureWarning
 from statclosure.files import write_text
 from statclosure.io.netcdf import write_netcdf
 from statclosure.workers import Workers, leave
@@ -115,7 +115,10 @@ def train(model: Any, data: Any, settings: DictConfig, folder: Path, tracker: Tr
         print(f"Resuming from {folder / RESUME_FILE}")
     options = _trainer_options(settings)
     options["logger"] = (loggers := [*tracker.loggers, *options["logger"]]) or False
-    history = fit(model, data, folder=folder, save_every=settings.save_every, **options)
+    with warnings.catch_warnings():
+        if "memory" in settings:  # It is there to mend a poor manifold.
+            warnings.simplefilter("ignore", PoorClosureWarning)
+        history = fit(model, data, folder=folder, save_every=settings.save_every, **options)
     leave()  # The first process reports alone.
     if "memory" in settings:
         options = config.as_plain(settings.memory)

@@ -1,6 +1,7 @@
 """Scoring a model of any family and reporting on it, in one call."""
 
 import os
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -10,9 +11,10 @@ import xarray as xr
 from lightning import LightningDataModule
 
 from statclosure.closures.closure import Closure, EvaluationOptions
-from statclosure.errors import InputError
+from statclosure.errors import DivergenceError, InputError, PoorClosureWarning
 from statclosure.files import PathLike
 from statclosure.report.page import Report
+from statclosure.report.verdict import blown_up
 
 Reference: TypeAlias = (
     xr.Dataset | xr.DataArray | pd.DataFrame | PathLike | LightningDataModule | dict
@@ -47,12 +49,15 @@ def evaluate(
         table: the controls of an emulator's scenarios, if these do not hold them.
 
     Returns:
-        The scores, as they stand in metrics.json.
+        The scores, as they stand in metrics.json. A closure that diverges has none but
+        `diverged`, and a warning says so.
     """
     if not isinstance(model, Closure):
         raise InputError(f"evaluate needs a closure, not a {type(model).__name__}.")
     options = EvaluationOptions(history, baselines, members, lead, seed, table)
     page = report_on(model, reference, options)
+    if page.scores.get("diverged") is True:  # The caller may never open the page.
+        warnings.warn(page.verdict, PoorClosureWarning, stacklevel=2)
     if report:
         title = page.title or f"A closure of {model.subject} against its reference"
         replace(page, title=title).write(Path(report))
@@ -62,6 +67,11 @@ def evaluate(
 def report_on(model: Closure, reference: Reference, options: EvaluationOptions) -> Report:
     if isinstance(reference, str | os.PathLike):
         reference = model.read_reference(Path(reference))
-    if not isinstance(report := model.evaluate(reference, options), Report):
+    try:
+        report = model.evaluate(reference, options)
+    except DivergenceError as error:  # That is a finding about the closure, in any family.
+        said = blown_up(error, f"runs {options.source}", getattr(model, "advice_if_poor", ""))
+        return Report({"diverged": True}, "There are no statistics to score.", verdict=said.text)
+    if not isinstance(report, Report):
         raise InputError(f"{type(model).__name__}.evaluate must return a statclosure.Report.")
     return report

@@ -12,7 +12,8 @@ from statclosure.checks import as_count, output_times, require_memory, usual_run
 from statclosure.closures.closed_form import ClosedFormClosure
 from statclosure.data.trajectories.long_runs import as_run, read_runs
 from statclosure.devices import Device, parts
-from statclosure.errors import InputError
+from statclosure.errors import DivergenceError, InputError
+from statclosure.report.verdict import Verdict, blown_up
 from statclosure.solvers.integration import as_generator
 from statclosure.systems import QuadraticSystem
 from statclosure.systems.descriptions import from_description
@@ -25,6 +26,7 @@ class FreeRunningClosure(ClosedFormClosure):
     """Fitted in one pass. `forward(start, time, seed=...)` solves it from full states."""
 
     training_threads: ClassVar[int | None] = 1
+    advice_if_poor: ClassVar[str]
 
     starts: Tensor
     system: QuadraticSystem
@@ -35,6 +37,7 @@ class FreeRunningClosure(ClosedFormClosure):
         self.__dict__["system"] = from_description(system)
         shape = (_STORED_STARTS, self.system.size)
         self.register_buffer("starts", torch.full(shape, torch.nan, dtype=torch.float64))
+        self._verdict = Verdict("", False)
 
     @property
     def interval(self) -> float:
@@ -83,6 +86,22 @@ class FreeRunningClosure(ClosedFormClosure):
         """Runs from the starts of the true ones."""
         time = reference["time"].values
         return self.as_run(self(torch.tensor(reference["state"].values[:, 0]), time).cpu(), time)
+
+    def validated(self, data: Any) -> tuple[float, Verdict]:
+        """The loss on the validation runs, and what they say of the closure."""
+        raise NotImplementedError
+
+    def validation_loss(self, data: Any) -> float:
+        try:
+            loss, self._verdict = self.validated(data)
+        except DivergenceError as error:
+            self._verdict = blown_up(error, "validation runs", self.advice_if_poor)
+            raise
+        return loss
+
+    def on_train_end(self) -> None:
+        if not self.global_rank:
+            self._verdict.warn()
 
     def read_reference(self, path: Path) -> xr.Dataset:
         return read_runs(path)

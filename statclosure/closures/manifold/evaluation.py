@@ -7,13 +7,12 @@ import torch
 import xarray as xr
 from jaxtyping import Float
 from torch import Tensor
-from torch.nn.functional import pad
 
+from statclosure.closures.manifold.following import follow, noise_of
 from statclosure.closures.manifold.reduced import ReducedSystem, in_pieces
 from statclosure.closures.manifold.stochastic_model import StochasticManifoldClosure
 from statclosure.data.trajectories.onset_data import OnsetData
 from statclosure.errors import DivergenceError
-from statclosure.solvers.fixed_step import along_path
 from statclosure.solvers.integration import integrate
 from statclosure.systems import QuadraticSystem
 
@@ -34,20 +33,11 @@ class Pair(NamedTuple):
 
 def side_by_side(model: StochasticManifoldClosure, truth: xr.Dataset) -> Pair:
     """The defect is that of the manifold at the true amplitudes, with the true noise's memory."""
-    noise: dict[str, Any] = {
-        name: truth.attrs[name] for name in ("noise", "calculus") if "wiener" in truth
-    }
+    noise = noise_of(truth)
     manifold, system = model.reduced(noise.get("noise", 0.0), noise.get("calculus"))
-    states, time = torch.from_numpy(truth["state"].values).to(model.centre), truth["time"].values
+    states = torch.from_numpy(truth["state"].values).to(model.centre)
     true = manifold.reduce(states)
-    start = pad(true[:, 0], (0, system.size - manifold.size))
-    if noise:
-        path = torch.from_numpy(truth["wiener"].transpose("member", "time").values).to(start)
-        runs = along_path(
-            system, start, time, model.step, pad(path[..., None], (system.size - 1, 0))
-        )
-    else:
-        runs = integrate(system, start, time, model.step)
+    runs = follow(system, true[:, 0], truth, model.step)
     own, count = runs[..., : manifold.size], model.resolved
     remembered = torch.cat([true[..., :count], own[..., count:]], dim=-1)
     resolved = manifold.patterns[0] + true[..., :count] @ manifold.patterns[1 : 1 + count]

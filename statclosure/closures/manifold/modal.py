@@ -8,7 +8,7 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 from torch.nn.functional import pad
 
-from statclosure.analysis.eigenmodes import modes_at
+from statclosure.analysis.eigenmodes import Eigenmodes, modes_at
 from statclosure.analysis.steady import factorised
 from statclosure.checks import as_count
 from statclosure.errors import InputError
@@ -27,10 +27,19 @@ def as_polynomial(forms: Complex[Tensor, "unresolved term term"] | Polynomial) -
     return [forms[:, 0, :1].T, linear.T, forms[:, 1:, 1:].flatten(1).T]
 
 
+def _overtaken(modes: Eigenmodes, cut: int) -> Eigenmodes:
+    """With the last damped real mode before the cut, if there is one, moved behind it."""
+    values, order = modes.values[:cut], list(range(len(modes.values)))
+    for mode in ((values.imag == 0) & (values.real < 0)).nonzero()[-1:, 0].tolist():
+        order.insert(cut, order.pop(mode))
+    return Eigenmodes(modes.values[order], modes.right[:, order], modes.left[order])
+
+
 class ModalEquations:
     """dy_n/dt = β_n y_n + Σ B_ij^n y_i y_j + F_n, for u = centre + Σ y_n e_n (eq. 5.9).
 
     The first `resolved` modes are ξ, and the next `parameterized`, by default all, follow them.
+    A cut that would split a complex pair is refused, unless the pair `may_overtake` a real mode.
     """
 
     def __init__(
@@ -39,6 +48,8 @@ class ModalEquations:
         centre: Float[Tensor, " site"],
         resolved: int,
         parameterized: int | None = None,
+        *,
+        may_overtake: bool = False,
     ) -> None:
         self.system, self.centre = system, centre.double()
         self.resolved = resolved = as_count(resolved, "resolved")
@@ -48,6 +59,8 @@ class ModalEquations:
             )
         count = None if parameterized is None else resolved + parameterized
         self.modes = modes_at(system, self.centre, count)
+        if may_overtake and self.modes.splits_a_pair(resolved):
+            self.modes = _overtaken(self.modes, resolved)
         if self.modes.splits_a_pair(resolved):
             raise InputError(
                 f"A cut after mode {resolved} splits the complex pair with the eigenvalue "

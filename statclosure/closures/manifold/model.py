@@ -1,6 +1,6 @@
 """The manifold closure as a LightningModule."""
 
-from collections.abc import Callable
+from functools import cache
 from typing import Any, Self
 
 import torch
@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from statclosure.analysis.climate import Climate
-from statclosure.analysis.eigenmodes import modes_at
 from statclosure.analysis.steady import steady_state
 from statclosure.checks import as_count, as_positive, require_choice
 from statclosure.closures.free_running import FreeRunningClosure
@@ -28,13 +27,17 @@ from statclosure.closures.manifold.screening import (
     MEMBERS,
     Candidate,
     Manifold,
-    choose,
-    distance,
+    Score,
+    choose_fewest,
+    errors_against,
     run_like,
+    score,
 )
+from statclosure.closures.manifold.sizes import accurate_step, mode_counts
 from statclosure.data.trajectories.trajectory_data import TrajectoryData
 from statclosure.devices import uncompiled
 from statclosure.errors import DivergenceError, InputError
+from statclosure.report.verdict import Verdict, verdict
 from statclosure.solvers.fixed_step import METHODS
 from statclosure.solvers.integration import integrate
 from statclosure.systems.quadratic import require_quadratic_data
@@ -45,12 +48,12 @@ class ManifoldClosure(FreeRunningClosure):
     """The unresolved eigenmodes as a function of the resolved ones. Make one with `from_data`.
 
     Each training window gives a candidate. The one whose statistics are nearest to those of the
-    validation runs is kept. One window and `refinements=0` are the paper's method.
+    validation runs is kept. One window, a given `resolved` and `refinements=0` are the paper's
+    method.
 
     Args:
-        resolved: the number of resolved modes, by default about half; or of resolved wavenumbers,
-            by default the unstable ones.
-        step, method: of the closure's solver. The step is by default that of the data.
+        resolved: the number of resolved modes, or wavenumbers.
+        step, method: of the closure's solver.
         refinements: the rounds in which the best candidates are tried with other τ.
         parameterization: "lia", "qsa", "standard_qsa", "invariant" or "galerkin".
         about: linearise about each window's "mean", or the "steady" state nearest to it.
@@ -60,6 +63,10 @@ class ManifoldClosure(FreeRunningClosure):
     """
 
     family = "manifold"
+    advice_if_poor = (
+        "No accurate closure was found. Try more modes (model.resolved), more or longer windows "
+        "(data.windows, data.window), model.parameterization=qsa, or experiment=manifold_memory."
+    )
 
     centre: Tensor
     horizons: Tensor
@@ -107,12 +114,12 @@ class ManifoldClosure(FreeRunningClosure):
                 raise InputError(
                     "In Fourier modes, use lia: at long τ it is the invariant manifold."
                 )
-            unresolved = FourierEquations(self.system, resolved).unresolved
         elif method not in ("rk4", "euler"):
             raise InputError(f"{method} needs a system in Fourier modes, not {self.system.name}.")
-        elif (unresolved := size - self.resolved) < 1:
+        elif self.resolved >= size:
             raise InputError(f"resolved must be below the system's {size} modes, not {resolved}.")
-        for name, count in (("centre", size), ("horizons", unresolved)):
+        self._open: set[str] = set()  # the options that a fit chooses
+        for name, count in (("centre", size), ("horizons", self._unresolved())):
             self.register_buffer(name, torch.full([count], torch.nan, dtype=torch.float64))
 
     @classmethod
@@ -125,17 +132,27 @@ class ManifoldClosure(FreeRunningClosure):
         longest: float | None = None,
         **options: Any,
     ) -> Self:
+        """An unfitted closure of the data's system.
+
+        Args:
+            data: the trajectories that it will be fitted to.
+            resolved: by default the fit chooses. It starts from about half the modes, or from the
+                unstable wavenumbers, and takes more until the validation runs are matched.
+            step: by default the fit chooses: that of the data, halved as the closure needs.
+            longest: the largest τ; by default a window's length.
+            options: the other arguments of the class.
+
+        Returns:
+            The model, for `statclosure.fit(model, data)`.
+        """
         require_quadratic_data(data, cls.__name__)
         if not isinstance(data, TrajectoryData):
             raise InputError("A manifold closure is fitted on trajectories: use TrajectoryData.")
-        if resolved is None and has_fourier_modes(data.system):
-            resolved = max([1, *(data.system.rates > 0).nonzero()[:, 0].tolist()])
-        elif resolved is None:
-            mean = torch.tensor(data.validation["state"].mean(["member", "time"]).values)
-            resolved = (data.system.size + 1) // 2
-            resolved -= modes_at(data.system, mean).splits_a_pair(resolved)
-        step, longest = step or data.solver["step"], longest or data.window
-        return cls(data.system.describe(), resolved, step, longest, **options)
+        first = mode_counts(data)[0] if resolved is None else resolved
+        times = step or data.solver["step"], longest or data.window
+        model = cls(data.system.describe(), first, *times, **options)
+        model._open = {name for name, x in (("resolved", resolved), ("step", step)) if not x}
+        return model
 
     @uncompiled
     def forward(
@@ -158,59 +175,116 @@ class ManifoldClosure(FreeRunningClosure):
 
     def manifold(self) -> Manifold:
         self.require_fitted()
-        return self._manifold(self._equations(self.centre.cpu()), self.horizons.cpu().double())
+        equations = self._equations(self.centre.cpu(), self.resolved)
+        return self._manifold(equations, self.horizons.cpu().double())
+
+    def climate(self, truth: xr.Dataset) -> Climate:
+        """Dense eigenmodes break a ring's symmetry, which pooling its sites would hide."""
+        return Climate(
+            truth["state"].values,
+            homogeneous=self.system.is_homogeneous(),
+            by_site=not has_fourier_modes(self.system),
+        )
 
     def on_train_epoch_start(self) -> None:
-        self._candidates: list[Candidate] = []
-        self._refusals: list[InputError] = []
+        self._windows: list[Tensor] = []
 
     def take(self, window: Float[Tensor, "time site"], index: int) -> None:
-        try:
-            self._candidates.append(self._candidate(window.cpu().double()))
-        except InputError as error:  # The order of the modes differs between windows.
-            self._refusals.append(error)
+        self._windows.append(window.cpu().double())
 
-    def _candidate(self, window: Tensor) -> Candidate:
+    def conclude(self) -> None:
+        truth, refusals = self.data.validation, []
+        counts = mode_counts(self.data) if "resolved" in self._open else [self.resolved]
+        climate = self.climate(truth)
+
+        @cache
+        def of_window(count: int, index: int) -> list[Candidate]:
+            try:
+                return [self._candidate(self._windows[index], count)]
+            except InputError as error:  # The order of the modes differs between windows.
+                refusals.append(error)
+                return []
+
+        def candidates(count: int, most: int | None = None) -> list[Candidate]:
+            return [x for n in range(len(self._windows))[:most] for x in of_window(count, n)]
+
+        def measure(candidate: Candidate, members: int) -> Score:
+            manifold = self._manifold(*candidate)
+            solver = self.solver | {"step": self._step_for(manifold, truth)}
+            run = run_like(manifold, truth, members=members, **solver)
+            return score(errors_against(run, truth, climate))
+
+        rounds = self.hparams["refinements"] if self.kind in TUNED else 0
+        best = choose_fewest(
+            counts, candidates, measure, rounds=rounds, progress=self.shows_progress
+        )
+        if best is None:
+            if not (tried := next(filter(None, map(candidates, counts[::-1])), [])):
+                raise refusals[0]
+            if "resolved" not in self._open:
+                raise DivergenceError(
+                    f"All {len(tried)} candidate closures blew up. "
+                    "Resolve more modes, or take a smaller step."
+                )
+            best = tried[0]  # No option is at fault, so the verdict says that none was found.
+        self._adopt(best.equations.resolved, self._step_for(self._manifold(*best), truth))
+        self._candidates, self._windows = candidates(self.resolved), []
+        self.centre.copy_(best.equations.centre)
+        self.horizons.copy_(best.horizons)
+        self.keep_starts(truth["state"].values)
+
+    def validated(self, data: TrajectoryData) -> tuple[float, Verdict]:
+        truth, climate = data.validation, self.climate(data.validation)
+        run = run_like(self.manifold(), truth, members=MEMBERS, **self.solver)
+        errors = errors_against(run, truth, climate)
+        return score(errors).distance, verdict(errors, self.advice_if_poor, climate.std_noise())
+
+    def _candidate(self, window: Tensor, resolved: int) -> Candidate:
         centre, options = window.mean(dim=0), self.hparams
         is_steady = options["about"] == "steady" or self.kind == "invariant"
         if is_steady and not has_fourier_modes(self.system):
             centre = steady_state(self.system, centre)
-        equations = self._equations(centre)
+        equations = self._equations(centre, resolved)
         if self.kind in TUNED:
             chosen = {name: options[name] for name in ("longest", "cost", "minimum")}
             return Candidate(
                 equations, optimal_horizons(TUNED[self.kind], equations, window, **chosen)
             )
         horizon = torch.inf if self.kind == "standard_qsa" else 0.0
-        return Candidate(equations, torch.full_like(self.horizons.cpu(), horizon))
+        return Candidate(equations, torch.full([equations.unresolved], horizon).double())
 
-    def conclude(self) -> None:
-        if not self._candidates:
-            raise self._refusals[0]
-        distance_of = self._distance_from(truth := self.data.validation)
-        equations, horizons = choose(
-            self._candidates,
-            lambda candidate, members: distance_of(self._manifold(*candidate), members),
-            rounds=self.hparams["refinements"] if self.kind in TUNED else 0,
-            progress=self.shows_progress,
-        )
-        self.centre.copy_(equations.centre)
-        self.horizons.copy_(horizons)
-        self.keep_starts(truth["state"].values)
+    def _step_for(self, manifold: Manifold, truth: xr.Dataset) -> float:
+        if "step" not in self._open:
+            return self.step
+        true = torch.from_numpy(truth["state"].values).flatten(0, 1)
+        closure = reduced_system(*manifold)
+        return accurate_step(closure, true, self.data.solver["step"], self.solver["method"])
 
-    def validation_loss(self, data: TrajectoryData) -> float:
-        return self._distance_from(data.validation)(self.manifold(), MEMBERS)
+    def _adopt(self, resolved: int, step: float) -> None:
+        self.resolved, self.step, self.solver["step"] = resolved, step, step
+        self.hparams.update(resolved=resolved, step=step)
+        if len(self.horizons) != (unresolved := self._unresolved()):
+            self.horizons = self.horizons.new_full([unresolved], torch.nan)
 
-    def _distance_from(self, truth: xr.Dataset) -> Callable[[Manifold, int], float]:
-        climate = Climate(truth["state"].values, homogeneous=self.system.is_homogeneous())
-        return lambda manifold, members: distance(
-            run_like(manifold, truth, members=members, **self.solver), truth, climate
-        )
-
-    def _equations(self, centre: Tensor) -> Equations:
+    def _unresolved(self) -> int:
         if has_fourier_modes(self.system):
-            return FourierEquations(self.system, self.resolved)
-        return ModalEquations(self.system, centre, self.resolved)
+            return FourierEquations(self.system, self.resolved).unresolved
+        return self.system.size - self.resolved
+
+    # A fit in other processes hands back only its weights, so its choices travel with them.
+    def _save_to_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
+        super()._save_to_state_dict(state, prefix, *others)
+        state[prefix + "chosen"] = torch.tensor([self.resolved, self.step], dtype=torch.float64)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
+        if (chosen := state.pop(prefix + "chosen", None)) is not None:
+            self._adopt(int(chosen[0]), float(chosen[1]))
+        super()._load_from_state_dict(state, prefix, *others)
+
+    def _equations(self, centre: Tensor, resolved: int) -> Equations:
+        if has_fourier_modes(self.system):
+            return FourierEquations(self.system, resolved)
+        return ModalEquations(self.system, centre, resolved, may_overtake=True)
 
     def _manifold(self, equations: Equations, horizons: Tensor) -> Manifold:
         if self.kind == "invariant" and isinstance(equations, ModalEquations):

@@ -3,6 +3,9 @@
 Each is a module from (..., resolved) to (..., unresolved) complex amplitudes.
 """
 
+import math
+from itertools import pairwise
+
 import torch
 from jaxtyping import Complex, Float
 from torch import Tensor, nn
@@ -13,6 +16,9 @@ from statclosure.closures.manifold.modal import Modal, ModalEquations
 Equations = ModalEquations | FourierEquations
 Horizons = Float[Tensor, "*batch unresolved"]
 Forms = Complex[Tensor, "*batch unresolved term term"]
+
+_MANY = 500
+_APART = 0.02  # τ times a gap between nodes, at which a third quotient keeps ten digits
 
 
 class Parametric(nn.Module):
@@ -86,9 +92,27 @@ def _relaxed(rates: Tensor, horizons: Horizons) -> Tensor:
 def _divided_differences(tau: Tensor, *nodes: Tensor) -> tuple[Tensor, ...]:
     """Those of exp(-τ x) at (0, x_1), (0, x_1, x_2) and so on.
 
-    They are the top row of a matrix exponential, in which nothing cancels when nodes meet.
+    Quotients are quick for many at once, but cancel where two nodes nearly meet.
     """
+    if math.prod(torch.broadcast_shapes(tau.shape, *(x.shape for x in nodes))) < _MANY:
+        return _by_exponential(tau, *nodes).unbind(-1)
+    points = torch.broadcast_tensors(nodes[0].new_zeros(()), *nodes)
+    row, found, least = [torch.exp(-tau * x) for x in (0 * nodes[-1], *nodes)], [], []
+    for order in range(1, len(points)):
+        gaps = [high - low for low, high in zip(points, points[order:], strict=False)]
+        row = [
+            (b - a) / (gap + (gap == 0)) for (a, b), gap in zip(pairwise(row), gaps, strict=True)
+        ]
+        found.append(row[0])
+        least += [gap.abs() for gap in gaps]
+    meet = tau * torch.stack(least).amin(dim=0) < _APART
+    exact = _by_exponential(*(x.expand_as(meet)[meet] for x in (tau, *nodes)))
+    return torch.stack(found, dim=-1).index_put((meet,), exact).unbind(-1)
+
+
+def _by_exponential(tau: Tensor, *nodes: Tensor) -> Tensor:
+    """The same as the top row of a matrix exponential, in which nothing cancels."""
     tau, *spread = torch.broadcast_tensors(tau, *nodes)
     diagonal = nn.functional.pad(torch.stack(spread, dim=-1), (1, 0))
     matrix = torch.diag_embed(diagonal) + torch.ones(len(nodes)).diag(1).to(diagonal)
-    return torch.linalg.matrix_exp(-tau[..., None, None] * matrix)[..., 0, 1:].unbind(-1)
+    return torch.linalg.matrix_exp(-tau[..., None, None] * matrix)[..., 0, 1:]

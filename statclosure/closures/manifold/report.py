@@ -7,19 +7,20 @@ import numpy as np
 import torch
 import xarray as xr
 
-from statclosure.analysis.climate import Climate, norms
+from statclosure.analysis.climate import norms
 from statclosure.analysis.scores import angle, correlation, defect
 from statclosure.closures.closure import EvaluationOptions, built_in_evaluation
 from statclosure.closures.manifold.costs import Sums
 from statclosure.closures.manifold.model import ManifoldClosure
 from statclosure.closures.manifold.parameterizations import TUNED, QuasiStationary
 from statclosure.closures.manifold.reduced import in_pieces
-from statclosure.closures.manifold.screening import run_like
+from statclosure.closures.manifold.screening import errors_against, run_like
 from statclosure.data.trajectories.long_runs import runs_of
 from statclosure.errors import DivergenceError
 from statclosure.report import climate
 from statclosure.report.figures import CLOSURE, GUIDE, TRUTH, panels
 from statclosure.report.page import Picture, Report, Table
+from statclosure.report.verdict import verdict
 
 _MOST_CURVES, _MOST_STATES = 6, 20_000
 
@@ -31,13 +32,7 @@ def evaluate_manifold(
     system, (equations, polynomial) = model.system, model.manifold()
     truth = runs_of(truth, system.size, system.variables)
     options = model.solver | {"members": asked.members or max(truth.sizes["member"], 8)}
-    try:
-        runs = {"truth": truth, "closure": run_like((equations, polynomial), truth, **options)}
-    except DivergenceError as error:
-        raise DivergenceError(
-            f"The closure blew up on the runs {asked.source}. {error} "
-            "Resolve more modes, or give it more windows."
-        ) from error
+    runs = {"truth": truth, "closure": run_like((equations, polynomial), truth, **options)}
     diverged = []
     try:
         if asked.baselines:
@@ -48,7 +43,7 @@ def evaluate_manifold(
             )
     except DivergenceError:
         diverged.append("Galerkin")
-    reference = Climate(truth["state"].values, homogeneous=system.is_homogeneous())
+    reference = model.climate(truth)
     errors = climate.errors_of(runs, reference)
 
     states = truth["state"].values.reshape(-1, system.size)
@@ -62,6 +57,8 @@ def evaluate_manifold(
     }
     metrics: dict[str, Any] = errors["closure"] | {
         "true_lyapunov_exponent": errors["truth"].get("lyapunov_exponent"),
+        "resolved": model.resolved,
+        "step": model.step,
         "defect": float(defect(parameterized, high)),
         "correlation": float(correlation(parameterized, high).mean()),
         "std": climate.spreads(runs),
@@ -85,9 +82,12 @@ def evaluate_manifold(
     }
     summary = (
         f"{model.resolved} modes of {system.name} are resolved, and {equations.unresolved} "
-        f"parameterized. Statistics are from {truth.sizes['member']} runs {asked.source}."
+        f"parameterized. The step is {model.step:g}. "
+        f"Statistics are from {truth.sizes['member']} runs {asked.source}."
     )
-    return Report(metrics, summary, headlines, sections)
+    judged = errors_against(runs["closure"], truth, reference)
+    said = verdict(judged, model.advice_if_poor, reference.std_noise())
+    return Report(metrics, summary, headlines, sections, verdict=said.text)
 
 
 def _diagnostics(model: ManifoldClosure, sums: Sums, angles: torch.Tensor) -> Picture:

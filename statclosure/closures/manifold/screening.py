@@ -1,5 +1,6 @@
 """Choosing among closures by how near their long runs are to the truth's."""
 
+import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from operator import itemgetter
@@ -16,6 +17,7 @@ from statclosure.closures.manifold.parameterizations import Equations
 from statclosure.closures.manifold.reduced import in_pieces, reduced_system
 from statclosure.data.trajectories.long_runs import as_run
 from statclosure.errors import DivergenceError
+from statclosure.report.verdict import shortfall
 from statclosure.solvers.integration import as_generator
 from statclosure.workers import Workers
 
@@ -27,7 +29,15 @@ _PARENTS, _OFFSPRING, _FINALISTS = 4, 5, 6
 _FIRST_SPREAD, _NARROWING, _PROFILES = 0.4, 0.8, 3
 MEMBERS, _FINAL_MEMBERS = 8, 32
 # The weights in the distance. The errors of an autocorrelation are large and noisy.
-_WEIGHTS = {"autocorrelation_error": 0.25, "std_error": 2.0, "norm_std_error": 2.0}
+_WEIGHTS = {
+    "autocorrelation_error": 0.25,
+    "std_error": 2.0,
+    "norm_std_error": 2.0,
+    "lost_chaos": 0.0,
+}
+_SCOUTS = 8
+# Shortfalls: one that refinement may mend, and one with a margin for the luck of a winner.
+_PROMISING, _SAFE = 3.0, 0.8
 
 
 class Candidate(NamedTuple):
@@ -35,28 +45,58 @@ class Candidate(NamedTuple):
     horizons: Tensor
 
 
-def choose(
-    candidates: Sequence[Candidate],
-    measure: Callable[[Candidate, int], float],
+class Score(NamedTuple):
+    """Candidates are ranked by `distance`, and are accurate up to a `shortfall` of 1."""
+
+    distance: float
+    shortfall: float
+
+
+Measure = Callable[[Candidate, int], Score]  # from a number of members
+Scored = tuple[Score, Candidate]
+
+
+def choose_fewest(
+    counts: Sequence[int],
+    candidates: Callable[[int, int | None], list[Candidate]],
+    measure: Measure,
     *,
     rounds: int,
     progress: bool,
-) -> Candidate:
-    """The one of least distance, which `measure` gives from a number of members."""
+) -> Candidate | None:
+    """An accurate one with the fewest modes, or else the nearest. None if all blow up.
 
-    def ranked(
-        some: Sequence[Candidate], members: int, title: str
-    ) -> list[tuple[float, Candidate]]:
-        def measured(candidate: Candidate) -> float | None:
-            with suppress(DivergenceError):
-                return measure(candidate, members)
-            return None
+    Args:
+        counts: the numbers of resolved modes to try, rising.
+        candidates: those with such a number, from so many windows or from all.
+    """
+    found: list[Scored] = []
+    put_off: list[tuple[float, int]] = []
+    for count in counts:
+        if len(counts) > 1:  # A few windows tell whether the whole search is worth its cost.
+            title = f"Trying {count} resolved modes" if progress else None
+            scouts = [x for x, _ in _ranked(candidates(count, _SCOUTS), measure, MEMBERS, title)]
+            if not any(each.shortfall <= _PROMISING for each in scouts):
+                put_off.append((scouts[0].distance if scouts else math.inf, -count))
+                continue
+        found += _best(candidates(count, None), measure, rounds, progress)
+        if found and found[-1][0].shortfall <= _SAFE:
+            break
+    for _, count in sorted(put_off):
+        found = found or _best(candidates(-count, None), measure, rounds, progress)
+    accurate = [each for each in found if each[0].shortfall <= _SAFE] or [
+        each for each in found if each[0].shortfall <= 1
+    ]
+    return min(accurate or found, key=itemgetter(0))[1] if found else None
 
-        found = Workers().map(measured, some, title=title if progress else None)
-        return sorted(
-            ((x, each) for x, each in zip(found, some, strict=True) if x is not None),
-            key=itemgetter(0),
-        )
+
+def _best(
+    candidates: Sequence[Candidate], measure: Measure, rounds: int, progress: bool
+) -> list[Scored]:
+    """The one of least distance after refinement, if any stays finite."""
+
+    def ranked(some: Sequence[Candidate], members: int, title: str) -> list[Scored]:
+        return _ranked(some, measure, members, title if progress else None)
 
     scored, generator = ranked(candidates, MEMBERS, "Running candidates"), as_generator(0)
     for index in range(rounds):
@@ -70,12 +110,19 @@ def choose(
             ranked([each for _, each in scored[:_FINALISTS]], _FINAL_MEMBERS, "Running finalists")
             or scored
         )
-    if not scored:
-        raise DivergenceError(
-            f"All {len(candidates)} candidate closures blew up. "
-            "Resolve more modes, or take a smaller step."
-        )
-    return scored[0][1]
+    return scored[:1]
+
+
+def _ranked(
+    candidates: Sequence[Candidate], measure: Measure, members: int, title: str | None
+) -> list[Scored]:
+    def measured(candidate: Candidate) -> Score | None:
+        with suppress(DivergenceError):
+            return measure(candidate, members)
+        return None
+
+    found = zip(Workers().map(measured, candidates, title=title), candidates, strict=True)
+    return sorted(((x, each) for x, each in found if x is not None), key=itemgetter(0))
 
 
 def _varied(candidate: Candidate, spread: float, generator: torch.Generator) -> Candidate:
@@ -112,12 +159,23 @@ def run_like(manifold: Manifold, truth: xr.Dataset, *, members: int, **solver: A
     return run.assign(lyapunov_exponent=("member", exponents.numpy()))
 
 
-def distance(run: xr.Dataset, truth: xr.Dataset, climate: Climate) -> float:
-    """One number to choose a closure by: a sum of its errors, chaos included."""
+def errors_against(run: xr.Dataset, truth: xr.Dataset, climate: Climate) -> dict[str, float]:
+    """Those of the climate, and those of the Lyapunov exponent if the truth has one."""
     errors = climate.errors(run["state"].values)
-    # Below the second term, a run of this length cannot tell an exponent from zero.
-    true = truth["lyapunov_exponent"].median().item()
-    scale = abs(true) + 5 / np.ptp(truth["time"].values)
+    if "lyapunov_exponent" not in truth:
+        return errors
+    ours, true = run["lyapunov_exponent"].values, truth["lyapunov_exponent"].median().item()
+    least = 5 / np.ptp(truth["time"].values)  # that a run of this length can tell from zero
     # Only a gross error in the exponent, such as chaos that is lost, should decide.
-    chaos = float((((run["lyapunov_exponent"] - true) / scale) ** 2).mean())
-    return chaos + sum(_WEIGHTS.get(name, 1.0) * error for name, error in errors.items())
+    errors["chaos_error"] = float(np.mean(((ours - true) / (abs(true) + least)) ** 2))
+    errors["lost_chaos"] = float(np.clip(1 - np.median(ours) / true, 0, 1)) if true > least else 0.0
+    return errors
+
+
+def distance(run: xr.Dataset, truth: xr.Dataset, climate: Climate) -> float:
+    return score(errors_against(run, truth, climate)).distance
+
+
+def score(errors: dict[str, float]) -> Score:
+    total = sum(_WEIGHTS.get(name, 1.0) * error for name, error in errors.items())
+    return Score(total, shortfall(errors))

@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 from statclosure.analysis.steady import steady_state
 from statclosure.checks import as_count, as_positive, require_choice
 from statclosure.closures.free_running import FreeRunningClosure
+from statclosure.closures.manifold import following
 from statclosure.closures.manifold.backward_forward import OnTheFly
 from statclosure.closures.manifold.continued import slow_manifold
 from statclosure.closures.manifold.horizons import optimal_horizons
@@ -29,6 +30,7 @@ from statclosure.closures.manifold.stochastic import with_memory
 from statclosure.data.trajectories.onset_data import OnsetData
 from statclosure.devices import uncompiled
 from statclosure.errors import ExtrapolationWarning, InputError
+from statclosure.report.verdict import Verdict
 from statclosure.solvers.integration import integrate
 from statclosure.systems.forced import ForcedSystem
 from statclosure.systems.multiplicative import CALCULI, MultiplicativeNoise
@@ -56,6 +58,7 @@ class StochasticManifoldClosure(FreeRunningClosure):
     """
 
     family = "stochastic_manifold"
+    advice_if_poor = following.ADVICE
 
     centre: Tensor
     horizons: Tensor
@@ -179,10 +182,18 @@ class StochasticManifoldClosure(FreeRunningClosure):
     def take(self, starts: Float[Tensor, "member site"], index: int) -> None:
         self.build(self.data, starts)
 
-    def validation_loss(self, data: OnsetData) -> float:
+    def validated(self, data: OnsetData) -> tuple[float, Verdict]:
+        truth = data.split("validation")
+        states = torch.from_numpy(truth["state"].values).to(self.centre)
+        manifold, system = self.reduced(**{"noise": 0.0} | following.noise_of(truth))
+        true = manifold.reduce(states)
+        runs = following.follow(system, true[:, 0], truth, self.step)
+        amplitudes = (x[..., 0].cpu().numpy() for x in (true, runs))
+        return self._defect(states), following.amplitude_verdict(*amplitudes)
+
+    def _defect(self, states: Float[Tensor, "member time site"]) -> float:
         """The share of the unresolved state that the manifold misses, without its memory."""
         manifold = self.reduced(0.0)[0]
-        states = torch.from_numpy(data.split("validation")["state"].values).to(self.centre)
         reduced, count = manifold.reduce(states), self.resolved
         resolved = manifold.patterns[0] + reduced[..., :count] @ manifold.patterns[1 : 1 + count]
         left, whole = (

@@ -12,6 +12,7 @@ from statclosure.analysis.eigenmodes import modes_at
 from statclosure.analysis.fokker_planck import stationary_density
 from statclosure.closures.closure import EvaluationOptions, built_in_evaluation
 from statclosure.closures.manifold import evaluation
+from statclosure.closures.manifold.following import amplitude_verdict
 from statclosure.closures.manifold.stochastic_model import StochasticManifoldClosure
 from statclosure.data.trajectories.long_runs import runs_of
 from statclosure.errors import InputError, StatclosureError
@@ -71,7 +72,8 @@ def evaluate_stochastic_manifold(
         f"{system.name} has {system.size:,} variables, and the closure resolves {model.resolved}. "
         f"It follows {len(pair.true)} runs {asked.source}. Their noise is {metrics['noise']:g}."
     )
-    return Report(metrics, summary, headlines, sections, notes)
+    said = amplitude_verdict(pair.true, pair.closure)
+    return Report(metrics, summary, headlines, sections, notes, verdict=said.text)
 
 
 def _moments(amplitudes: np.ndarray) -> dict[str, float]:

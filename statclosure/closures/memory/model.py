@@ -19,6 +19,8 @@ from statclosure.closures.training import fit
 from statclosure.data.series.series_data import SeriesData
 from statclosure.data.trajectories.long_runs import runs_of
 from statclosure.devices import uncompiled
+from statclosure.errors import DivergenceError
+from statclosure.report.verdict import Verdict, blown_up, verdict
 from statclosure.solvers.divergence import divergence
 from statclosure.solvers.fixed_step import flow
 from statclosure.solvers.integration import as_generator, integrate
@@ -35,6 +37,10 @@ class MemoryClosure(FreeRunningClosure):
     """
 
     family = "manifold_memory"
+    advice_if_poor = (
+        "Try more modes (model.resolved), other memory.levels, memory.quadratic=false, or longer "
+        "runs (data.duration)."
+    )
 
     patterns: Float[Tensor, "departure site"]
 
@@ -54,7 +60,16 @@ class MemoryClosure(FreeRunningClosure):
         quadratic: bool | Sequence[Sequence[str | int]] = True,
         **options: Any,
     ) -> Self:
-        """From a fitted manifold closure and true runs. `options` are a multilayer model's."""
+        """Fit a memory to what a manifold closure leaves out, and warn if the result is poor.
+
+        Args:
+            manifold: a fitted manifold closure.
+            runs: true runs, such as `data.validation`.
+            quadratic, options: those of a multilayer model.
+
+        Returns:
+            The fitted closure.
+        """
         runs = runs_of(runs, manifold.system.size, manifold.system.variables)
         states, interval = torch.tensor(runs["state"].values), float(runs["time"].diff("time")[0])
         resolved = manifold.reduced().reduce(states)
@@ -72,7 +87,17 @@ class MemoryClosure(FreeRunningClosure):
         model.memory.load_state_dict(memory.state_dict())
         model.starts.copy_(manifold.starts)
         model.patterns.copy_(patterns)
+        model._verdict_on(runs).warn()
         return model.eval()
+
+    @torch.no_grad()
+    def _verdict_on(self, runs: xr.Dataset) -> Verdict:
+        try:
+            ours = self.prediction_for(runs)["state"].values
+        except DivergenceError as error:
+            return blown_up(error, "runs that it was fitted to", self.advice_if_poor)
+        climate = self.manifold.climate(runs)
+        return verdict(climate.errors(ours), self.advice_if_poor, climate.std_noise())
 
     @property
     def interval(self) -> float:

@@ -5,13 +5,13 @@ from contextlib import suppress
 import torch
 import xarray as xr
 
-from statclosure.analysis.climate import Climate
 from statclosure.closures.closure import EvaluationOptions, built_in_evaluation
 from statclosure.closures.memory.model import MemoryClosure
 from statclosure.data.trajectories.long_runs import runs_of
 from statclosure.errors import DivergenceError
 from statclosure.report import climate
 from statclosure.report.page import Picture, Report, Table
+from statclosure.report.verdict import verdict
 
 _ALONE = "manifold alone"
 
@@ -25,7 +25,7 @@ def evaluate_memory(model: MemoryClosure, truth: xr.Dataset, asked: EvaluationOp
     runs = {"truth": truth, "closure": model.as_run(model(starts, time, seed=asked.seed), time)}
     with suppress(DivergenceError):
         runs[_ALONE] = model.as_run(model.manifold(starts, time, seed=asked.seed), time)
-    reference = Climate(truth["state"].values, homogeneous=model.system.is_homogeneous())
+    reference = model.manifold.climate(truth)
     errors = climate.errors_of(runs, reference)
     metrics = errors["closure"] | {"std": climate.spreads(runs), "manifold": errors.get(_ALONE)}
     metrics["baselines"] = climate.baselines(errors, "closure")
@@ -39,4 +39,5 @@ def evaluate_memory(model: MemoryClosure, truth: xr.Dataset, asked: EvaluationOp
     )
     table = climate.error_table(errors, [] if _ALONE in runs else [_ALONE])
     sections: list[Picture | Table] = [table, *climate.pictures(runs, reference)]
-    return Report(metrics, summary, headlines, sections)
+    said = verdict(errors["closure"], model.advice_if_poor, reference.std_noise())
+    return Report(metrics, summary, headlines, sections, verdict=said.text)

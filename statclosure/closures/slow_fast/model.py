@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.nn.functional import pad
 
+from statclosure.analysis.climate import Climate
 from statclosure.analysis.resonances import resonances
 from statclosure.analysis.scores import defect
 from statclosure.checks import as_count, as_positive, require_choice
@@ -24,6 +25,7 @@ from statclosure.data.trajectories.long_runs import as_run
 from statclosure.data.trajectories.trajectory_data import TrajectoryData
 from statclosure.devices import uncompiled
 from statclosure.errors import InputError
+from statclosure.report.verdict import Verdict, verdict
 from statclosure.solvers.integration import integrate
 from statclosure.systems.quadratic import require_quadratic_data
 from statclosure.systems.system import SystemDescription
@@ -54,6 +56,10 @@ class SlowFastClosure(FreeRunningClosure):
 
     family = "slow_fast"
     training_threads = None  # Each takes a candidate.
+    advice_if_poor = (
+        "Try model.method=statistics with more model.generations, longer runs (data.duration), "
+        "or a smaller model.step."
+    )
 
     coupling: Tensor
     saturation: Tensor
@@ -190,9 +196,12 @@ class SlowFastClosure(FreeRunningClosure):
         self.keep_starts(self._truth.numpy())
         del self._truth
 
-    def validation_loss(self, data: TrajectoryData) -> float:
+    def validated(self, data: TrajectoryData) -> tuple[float, Verdict]:
         runs = self.prediction_for(data.validation)["state"].values
-        return self._target_of(data).distance(runs)
+        slow = data.validation["state"].values[..., self.balance.slow]
+        climate = Climate(slow, lags=round(self.memory / data.interval))
+        said = verdict(climate.errors(runs), self.advice_if_poor, climate.std_noise())
+        return self._target_of(data).distance(runs), said
 
     def _target_of(self, data: TrajectoryData) -> Target:
         slow = torch.from_numpy(data.validation["state"].values)[..., self.balance.slow].numpy()

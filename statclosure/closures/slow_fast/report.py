@@ -16,6 +16,7 @@ from statclosure.errors import DivergenceError
 from statclosure.report import climate
 from statclosure.report.figures import legend, panels, plain
 from statclosure.report.page import Picture, Report, Table
+from statclosure.report.verdict import verdict
 
 _CLOSURE, _ALONE = "BE-SLO", "balance equation"
 _SHOWN, _MOST_STATES = 2400, 100_000
@@ -68,7 +69,8 @@ def evaluate_slow_fast(
     summary = f"Statistics are from {len(states)} runs of {clock[-1]:,.0f} {unit} {asked.source}."
     if not model.amplitude.any():
         summary += " The training runs were in balance, so the closure has no oscillators."
-    return Report(metrics, summary, headlines, sections)
+    said = verdict(errors[_CLOSURE], model.advice_if_poor, reference.std_noise())
+    return Report(metrics, summary, headlines, sections, verdict=said.text)
 
 
 def _stays(model: SlowFastClosure, run: xr.Dataset) -> np.ndarray:
