@@ -33,7 +33,7 @@ from statclosure.closures.manifold.screening import (
     run_like,
     score,
 )
-from statclosure.closures.manifold.sizes import accurate_step, mode_counts
+from statclosure.closures.manifold.sizes import accurate_step, affordable_searches, mode_counts
 from statclosure.data.trajectories.trajectory_data import TrajectoryData
 from statclosure.devices import uncompiled
 from statclosure.errors import DivergenceError, InputError
@@ -216,7 +216,12 @@ class ManifoldClosure(FreeRunningClosure):
 
         rounds = self.hparams["refinements"] if self.kind in TUNED else 0
         best = choose_fewest(
-            counts, candidates, measure, rounds=rounds, progress=self.shows_progress
+            counts,
+            candidates,
+            measure,
+            searches=affordable_searches(self.system),
+            rounds=rounds,
+            progress=self.shows_progress,
         )
         if best is None:
             if not (tried := next(filter(None, map(candidates, counts[::-1])), [])):

@@ -1,8 +1,9 @@
 """Choosing among closures by how near their long runs are to the truth's."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from itertools import islice
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -61,6 +62,7 @@ def choose_fewest(
     candidates: Callable[[int, int | None], list[Candidate]],
     measure: Measure,
     *,
+    searches: int,
     rounds: int,
     progress: bool,
 ) -> Candidate | None:
@@ -69,24 +71,31 @@ def choose_fewest(
     Args:
         counts: the numbers of resolved modes to try, rising.
         candidates: those with such a number, from so many windows or from all.
+        searches: the most counts for which all are run and refined.
     """
-    found: list[Scored] = []
-    put_off: list[tuple[float, int]] = []
-    for count in counts:
-        if len(counts) > 1:  # A few windows tell whether the whole search is worth its cost.
+
+    def worth_searching() -> Iterator[int]:
+        """A few windows tell which counts to search at once. The others wait, the best first."""
+        waiting, left = [], searches
+        for count in counts:
             title = f"Trying {count} resolved modes" if progress else None
-            scouts = [x for x, _ in _ranked(candidates(count, _SCOUTS), measure, MEMBERS, title)]
-            if not any(each.shortfall <= _PROMISING for each in scouts):
-                put_off.append((scouts[0].distance if scouts else math.inf, -count))
-                continue
+            some = candidates(count, _SCOUTS) if len(counts) > 1 else []
+            scouts = _ranked(some, measure, MEMBERS, title) if some else []
+            least = min((x.shortfall for x, _ in scouts), default=math.inf)
+            if least <= _PROMISING and left > 1:
+                left -= 1
+                yield count
+            else:
+                waiting.append((least, -count))
+        possible = (-count for _, count in sorted(waiting) if candidates(-count, None))
+        yield from islice(possible, left)
+
+    found: list[Scored] = []
+    for count in worth_searching():
         found += _best(candidates(count, None), measure, rounds, progress)
         if found and found[-1][0].shortfall <= _SAFE:
-            break
-    for _, count in sorted(put_off):
-        found = found or _best(candidates(-count, None), measure, rounds, progress)
-    accurate = [each for each in found if each[0].shortfall <= _SAFE] or [
-        each for each in found if each[0].shortfall <= 1
-    ]
+            return found[-1][1]
+    accurate = [each for each in found if each[0].shortfall <= 1]
     return min(accurate or found, key=itemgetter(0))[1] if found else None
 
 

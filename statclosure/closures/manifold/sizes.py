@@ -14,10 +14,11 @@ from statclosure.closures.manifold.reduced import ReducedSystem
 from statclosure.data.trajectories.trajectory_data import TrajectoryData
 from statclosure.errors import DivergenceError
 from statclosure.solvers.integration import integrate
+from statclosure.systems import System
 
-_COUNTS = 4
+_COUNTS, _SMALL = 4, 17  # A system of up to this size affords a search at every count.
 _MOST_COUPLINGS = 8000  # of two resolved modes to an unresolved one; a fit's cost follows them
-_HALVINGS, _STEPS, _STATES = 4, 8, 128
+_HALVINGS, _STEPS, _STATES = 3, 8, 128
 _TOLERANCE = 0.01  # of the states' spread
 
 
@@ -41,6 +42,13 @@ def mode_counts(data: TrajectoryData) -> list[int]:
     return np.unique(np.linspace(usual, max(usual, most), _COUNTS).round().astype(int)).tolist()
 
 
+def affordable_searches(system: System) -> int:
+    """The counts that may get a whole search. In dense modes, each costs as the size squared."""
+    if has_fourier_modes(system):
+        return 2
+    return int(np.clip(_COUNTS * (_SMALL / system.size) ** 2, 1, _COUNTS))
+
+
 def accurate_step(
     closure: ReducedSystem | ReducedWaves,
     true: Float[Tensor, "sample site"],
@@ -52,12 +60,11 @@ def accurate_step(
     quiet, time = closure.without_noise(), [0, _STEPS * step]
     # States at rest have no spread but that of rounding.
     spread = (starts - starts.mean(dim=0)).norm(dim=-1).mean() + 1e-6 * true.norm(dim=-1).mean()
-    for _ in range(_HALVINGS):
+    for trial in (step / 2**n for n in range(_HALVINGS + 1)):
         with suppress(DivergenceError):
             coarse, fine = (
-                integrate(quiet, starts, time, x, method=method) for x in (step, step / 2)
+                integrate(quiet, starts, time, x, method=method) for x in (trial, trial / 2)
             )
             if (coarse - fine).norm(dim=-1).max() <= _TOLERANCE * spread:
-                break
-        step /= 2
-    return step
+                return trial
+    return step  # The closure itself is at fault, and a shorter step would only cost more.

@@ -42,6 +42,17 @@ def test_the_formulas_solve_the_backward_forward_system(spectrum, family):
     )
 
 
+@pytest.mark.parametrize("spectrum", SPECTRA)
+def test_many_horizons_at_once_give_the_forms_and_slopes_of_each_alone(spectrum):
+    equations = equations_of(spectrum)
+    grid = torch.linspace(0, 2, 80).double().square()[:, None].repeat(1, 2).requires_grad_()
+    together = LeadingInteraction.forms(equations, grid)
+    alone = torch.cat([LeadingInteraction.forms(equations, each) for each in grid.split(8)])
+    torch.testing.assert_close(together, alone, rtol=1e-9, atol=1e-9)
+    slopes = (torch.autograd.grad(x.real.sum(), grid)[0] for x in (together, alone))
+    torch.testing.assert_close(*slopes)
+
+
 def test_the_families_run_from_galerkin_to_their_classical_limits():
     equations = equations_of("plain", forced=False)
     for family in (LeadingInteraction, QuasiStationary):
