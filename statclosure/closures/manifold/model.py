@@ -25,14 +25,13 @@ from statclosure.closures.manifold.parameterizations import (
 from statclosure.closures.manifold.reduced import ReducedSystem, in_pieces, reduced_system
 from statclosure.closures.manifold.screening import (
     MEMBERS,
-    Candidate,
     Manifold,
     Score,
-    choose_fewest,
     errors_against,
     run_like,
     score,
 )
+from statclosure.closures.manifold.search import Candidate, Search
 from statclosure.closures.manifold.sizes import accurate_step, affordable_searches, mode_counts
 from statclosure.data.trajectories.trajectory_data import TrajectoryData
 from statclosure.devices import uncompiled
@@ -215,15 +214,15 @@ class ManifoldClosure(FreeRunningClosure):
             return score(errors_against(run, truth, climate))
 
         rounds = self.hparams["refinements"] if self.kind in TUNED else 0
-        best = choose_fewest(
-            counts,
-            candidates,
-            measure,
-            searches=affordable_searches(self.system),
-            rounds=rounds,
-            progress=self.shows_progress,
+        search, searches = (
+            Search(measure, rounds, self.shows_progress),
+            affordable_searches(self.system),
         )
-        if best is None:
+        if found := search.fewest_modes(counts, candidates, searches):
+            best = found[1]
+            if "resolved" in self._open and self.hparams["about"] == "mean" and searches > 2:
+                best = search.polished(found, candidates(best.equations.resolved))
+        else:
             if not (tried := next(filter(None, map(candidates, counts[::-1])), [])):
                 raise refusals[0]
             if "resolved" not in self._open:

@@ -11,7 +11,7 @@ from statclosure.errors import PoorClosureWarning
 from statclosure.systems import Lorenz96, PeriodicSystem, QuadraticSystem
 from statclosure.systems.terms import spelled_out
 
-SIZES = {"windows": 1, "duration": 50, "members": 2, "interval": 0.2, "step": 0.05}
+SIZES = {"windows": 1, "duration": 200, "members": 2, "interval": 0.2, "step": 0.05}
 
 
 def cycles(*frequencies):
@@ -67,12 +67,12 @@ def test_when_every_candidate_diverges_the_fit_and_the_report_say_so(tmp_path):
 
 
 def test_the_step_is_halved_for_a_closure_that_is_too_stiff_for_the_datas():
-    shaking = torch.arange(32).mul(2 * np.pi / 32).sin()[:, None]
-    system = PeriodicSystem(lambda k: -(k**2), lambda k: -0.5j * k, points=32, noise=shaking)
-    data = sc.TrajectoryData(system, spin_up=5, **SIZES)
-    with pytest.raises(sc.DivergenceError):  # RK4 needs k² × step below 2.79.
-        fitted(data, resolved=9, step=0.05)
-    assert fitted(data, resolved=9).step == 0.025
+    shaking = torch.arange(16).mul(2 * np.pi / 16).sin()[:, None]
+    system = PeriodicSystem(lambda k: -8 * k**2, lambda k: -0.5j * k, points=16, noise=shaking)
+    data = sc.TrajectoryData(system, spin_up=5, **SIZES | {"duration": 25})
+    with pytest.raises(sc.DivergenceError):  # RK4 needs 8 k² × step below 2.79.
+        fitted(data, resolved=3, step=0.05)
+    assert fitted(data, resolved=3).step == 0.025
 
 
 def test_a_pair_at_the_cut_overtakes_a_damped_mode_but_not_a_growing_one():
