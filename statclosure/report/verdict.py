@@ -45,7 +45,7 @@ def verdict(errors: Mapping[str, float], advice: str, noise: float = 0.0) -> Ver
         if (lagged := errors.get("autocorrelation_error", 0.0)) > _OUT_OF_STEP:
             errs += f" Its timing is less good: an autocorrelation errs by {lagged:.2f}."
         return Verdict(f"This closure has the truth's climate: {errs}", False)
-    if noise > _LIMITS["std_error"][0] / 2:
+    if noise > max(_LIMITS["std_error"][0] / 2, errors.get("std_error", 0.0) / 3):
         errs += (
             f" The true runs are so short that chance alone gives a standard deviation an error "
             f"of {noise:.0%}, so make them longer first."
