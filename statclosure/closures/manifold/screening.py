@@ -1,14 +1,10 @@
-"""Choosing among closures by how near their long runs are to the truth's."""
+"""How near the long runs of a closure are to the truth's."""
 
-from collections.abc import Callable, Sequence
-from contextlib import suppress
-from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 import xarray as xr
-from torch import Tensor
 
 from statclosure.analysis.climate import Climate
 from statclosure.analysis.lyapunov import run_with_lyapunov
@@ -16,80 +12,29 @@ from statclosure.closures.manifold.parameterizations import Equations
 from statclosure.closures.manifold.reduced import in_pieces, reduced_system
 from statclosure.data.trajectories.long_runs import as_run
 from statclosure.errors import DivergenceError
+from statclosure.report.verdict import shortfall
 from statclosure.solvers.integration import as_generator
-from statclosure.workers import Workers
 
 Manifold = tuple[Equations, Any]  # with its quadratic forms, or a polynomial of any degree
 
 # A closure has run away once it is this many times further from its centre than the truth gets.
 _RUNAWAY = 20.0
-_PARENTS, _OFFSPRING, _FINALISTS = 4, 5, 6
-_FIRST_SPREAD, _NARROWING, _PROFILES = 0.4, 0.8, 3
-MEMBERS, _FINAL_MEMBERS = 8, 32
+MEMBERS = 8
 # The weights in the distance. The errors of an autocorrelation are large and noisy.
-_WEIGHTS = {"autocorrelation_error": 0.25, "std_error": 2.0, "norm_std_error": 2.0}
+_WEIGHTS = {
+    "autocorrelation_error": 0.25,
+    "std_error": 2.0,
+    "norm_std_error": 2.0,
+    "lost_chaos": 0.0,
+}
 
 
-class Candidate(NamedTuple):
-    equations: Equations
-    horizons: Tensor
+class Score(NamedTuple):
+    """Candidates are ranked by `distance`, and are accurate up to a `shortfall` of 1."""
 
-
-def choose(
-    candidates: Sequence[Candidate],
-    measure: Callable[[Candidate, int], float],
-    *,
-    rounds: int,
-    progress: bool,
-) -> Candidate:
-    """The one of least distance, which `measure` gives from a number of members."""
-
-    def ranked(
-        some: Sequence[Candidate], members: int, title: str
-    ) -> list[tuple[float, Candidate]]:
-        def measured(candidate: Candidate) -> float | None:
-            with suppress(DivergenceError):
-                return measure(candidate, members)
-            return None
-
-        found = Workers().map(measured, some, title=title if progress else None)
-        return sorted(
-            ((x, each) for x, each in zip(found, some, strict=True) if x is not None),
-            key=itemgetter(0),
-        )
-
-    scored, generator = ranked(candidates, MEMBERS, "Running candidates"), as_generator(0)
-    for index in range(rounds):
-        best = [each for _, each in scored[:_PARENTS]] or candidates[:1]
-        spread = _FIRST_SPREAD * _NARROWING**index
-        others = [_varied(each, spread, generator) for each in best for _ in range(_OFFSPRING)]
-        title = f"Refining the best, round {index + 1} of {rounds}"
-        scored = sorted(scored + ranked(others, MEMBERS, title), key=itemgetter(0))
-    if len(scored) > 1:  # The best of many short runs is partly the luckiest.
-        scored = (
-            ranked([each for _, each in scored[:_FINALISTS]], _FINAL_MEMBERS, "Running finalists")
-            or scored
-        )
-    if not scored:
-        raise DivergenceError(
-            f"All {len(candidates)} candidate closures blew up. "
-            "Resolve more modes, or take a smaller step."
-        )
-    return scored[0][1]
-
-
-def _varied(candidate: Candidate, spread: float, generator: torch.Generator) -> Candidate:
-    """With each τ times a random factor, which changes smoothly from one mode to the next."""
-    equations, horizons = candidate
-    # The modes of a complex pair share their place, so that the state stays real.
-    places = (equations.rates[equations.resolved :].imag >= 0).cumsum(0).double()
-    profiles = torch.cos(
-        torch.outer((places - 0.5) / places[-1], torch.pi * torch.arange(_PROFILES).double())
-    )
-    weights = torch.randn(_PROFILES, generator=generator).double() / (
-        1 + torch.arange(_PROFILES) / 2
-    )
-    return Candidate(equations, horizons * (spread * profiles @ weights).exp())
+    distance: float
+    shortfall: float
+    std_error: float
 
 
 def run_like(manifold: Manifold, truth: xr.Dataset, *, members: int, **solver: Any) -> xr.Dataset:
@@ -112,12 +57,23 @@ def run_like(manifold: Manifold, truth: xr.Dataset, *, members: int, **solver: A
     return run.assign(lyapunov_exponent=("member", exponents.numpy()))
 
 
-def distance(run: xr.Dataset, truth: xr.Dataset, climate: Climate) -> float:
-    """One number to choose a closure by: a sum of its errors, chaos included."""
+def errors_against(run: xr.Dataset, truth: xr.Dataset, climate: Climate) -> dict[str, float]:
+    """Those of the climate, and those of the Lyapunov exponent if the truth has one."""
     errors = climate.errors(run["state"].values)
-    # Below the second term, a run of this length cannot tell an exponent from zero.
-    true = truth["lyapunov_exponent"].median().item()
-    scale = abs(true) + 5 / np.ptp(truth["time"].values)
+    if "lyapunov_exponent" not in truth:
+        return errors
+    ours, true = run["lyapunov_exponent"].values, truth["lyapunov_exponent"].median().item()
+    least = 5 / np.ptp(truth["time"].values)  # that a run of this length can tell from zero
     # Only a gross error in the exponent, such as chaos that is lost, should decide.
-    chaos = float((((run["lyapunov_exponent"] - true) / scale) ** 2).mean())
-    return chaos + sum(_WEIGHTS.get(name, 1.0) * error for name, error in errors.items())
+    errors["chaos_error"] = float(np.mean(((ours - true) / (abs(true) + least)) ** 2))
+    errors["lost_chaos"] = float(np.clip(1 - np.median(ours) / true, 0, 1)) if true > least else 0.0
+    return errors
+
+
+def distance(run: xr.Dataset, truth: xr.Dataset, climate: Climate) -> float:
+    return score(errors_against(run, truth, climate)).distance
+
+
+def score(errors: dict[str, float]) -> Score:
+    total = sum(_WEIGHTS.get(name, 1.0) * error for name, error in errors.items())
+    return Score(total, shortfall(errors), errors["std_error"])
