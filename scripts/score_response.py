@@ -1,6 +1,7 @@
 """Score the bundled closures against fresh Monte Carlo: on waves, and on the inverse question."""
 
 import argparse
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -9,7 +10,7 @@ import statclosure
 from statclosure.analysis.scores import response_error
 from statclosure.data.response.scenarios import inputs_of
 
-TIME = np.linspace(0, 5, 101)
+TIME, MEMBERS = np.linspace(0, 5, 101), 2**19
 T, X = np.meshgrid(TIME, 2 * np.pi * np.arange(40) / 40, indexing="ij")
 
 # Changes of (forcing, damping). The first five are Qi and Harlim's, from Figs. 4.9 and 4.7.
@@ -36,25 +37,25 @@ def as_fields(values: list[np.ndarray]) -> xr.DataArray:
     return xr.DataArray(np.array(values), dims=("scenario", "time", "site"))
 
 
+def true_waves(members: int = MEMBERS) -> xr.Dataset:
+    forcing, damping = (as_fields(list(column)) for column in zip(*WAVES.values(), strict=True))
+    system = statclosure.systems.Lorenz96()
+    return statclosure.monte_carlo(system, TIME, 8 + forcing, 1 + damping, members=members, seed=31)
+
+
+def beyond_noise(scores: dict[str, Any], name: str = "mean") -> float:
+    return max(0, scores[f"{name}_response_error"] ** 2 - scores[f"{name}_response_noise"] ** 2) ** 0.5
+
+
 def waves(members: int) -> None:
     model = statclosure.load("l96_inhomogeneous")
-    forcing, damping = (as_fields(list(column)) for column in zip(*WAVES.values(), strict=True))
-    truth = statclosure.monte_carlo(
-        model.system, TIME, 8 + forcing, 1 + damping, members=members, seed=31
-    )
-    metrics = statclosure.evaluate(model, truth, baselines=False)
-    keys = (
-        "mean_response_error",
-        "mean_response_noise",
-        "whole_mean_response_error",
-        "variance_rms_error",
-    )
-    print(
-        "| Scenario | Mean, modes 0–3 | Its sampling noise | Whole mean field | RMS variance |\n"
-        "|---|---|---|---|---|"
-    )
+    metrics = statclosure.evaluate(model, true_waves(members), baselines=False)
+    print("| Scenario | Whole mean field | Its sampling noise | Beyond that | RMS variance |")
+    print("|---|---|---|---|---|")
     for name, errors in zip(WAVES, metrics["scenarios"].values(), strict=True):
-        print(f"| {name} | {' | '.join(f'{errors[key]:.1%}' for key in keys)} |")
+        cells = [errors[f"whole_mean_response_{each}"] for each in ("error", "noise")]
+        cells += [beyond_noise(errors, "whole_mean"), errors["variance_rms_error"]]
+        print(f"| {name} | {' | '.join(f'{each:.1%}' for each in cells)} |")
 
 
 def inverse(members: int) -> None:
@@ -69,14 +70,11 @@ def inverse(members: int) -> None:
         whole = response_error(again["mean"], wanted["mean"], rest)
         noise = response_error(wanted["mean"] + 2**0.5 * wanted["mean_error"], wanted["mean"], rest)
         print(f"{name}: the wanted mean is met within {whole:.1%}; two runs differ by {noise:.1%}")
-        if "site" in wanted["mean"].dims:
-            long = [np.fft.irfft(np.fft.rfft(x["mean"])[:, :4], 40) for x in (again, wanted)]
-            print(f"{name}: on modes 0 to 3, within {response_error(long[0], long[1], rest):.1%}")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=["waves", "inverse"])
-    parser.add_argument("--members", type=int, default=2**19)
+    parser.add_argument("--members", type=int, default=MEMBERS)
     arguments = parser.parse_args()
     {"waves": waves, "inverse": inverse}[arguments.part](arguments.members)

@@ -11,8 +11,5 @@ data:
     wavenumbers: [1, 2, 3]
     mean_scale: [0.5, 1.5]
   members: 3072
-model:
-  hidden: 48
-  mean_modes: [0, 1, 2, 3]
 trainer:
   max_epochs: 60

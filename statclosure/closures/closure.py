@@ -180,10 +180,13 @@ class Closure(lightning.LightningModule):
                 return self
         return super().to(*arguments, **options)
 
-    def transfer_batch_to_device(self, batch: Any, device: torch.device, index: int) -> Any:
-        if not has_float64(device):  # The model may have stayed on the CPU.
+    # Beside a DataModule, Lightning warns of any override of the public `transfer_batch_to_device`.
+    def _apply_batch_transfer_handler(
+        self, batch: Any, device: torch.device | None = None, dataloader_idx: int = 0
+    ) -> Any:
+        if not has_float64(device or self.device):  # The model may have stayed on the CPU.
             batch = apply_to_collection(batch, torch.Tensor, sent, device := self.device)
-        return super().transfer_batch_to_device(batch, device, index)
+        return super()._apply_batch_transfer_handler(batch, device, dataloader_idx)
 
     def on(self, device: Device) -> Self:
         """This model if it is on `device` already, or else a copy that is."""

@@ -10,7 +10,7 @@ _USUAL_UNITS, _FEWEST_UNITS, _MOST_UNITS = 40, 16, 64
 
 
 def supported_by(data: ResponseModule) -> dict[str, Any]:
-    """The number of units and the weight decay."""
+    """The options of a ResponseClosure that set how much it can learn."""
     training, rest = data.split("training"), data.equilibrium
     if "members" not in training:
         return {"hidden": _USUAL_UNITS, "weight_decay": 0.0}

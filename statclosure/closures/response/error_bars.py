@@ -18,7 +18,7 @@ Causes = Float[np.ndarray, "scenario time cause"]
 Columns = Float[np.ndarray, "scenario time site"]
 
 # A fit to n scenarios keeps about this many nths of their sampling variance as its own error.
-_KEPT_NOISE = 10.0
+_KEPT_NOISE = 2.0
 
 
 class ErrorBars(Fitted):

@@ -114,7 +114,8 @@ class _Rollout(torch.autograd.Function):
     @np.errstate(all="ignore")
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         """Each name `d_x` is the gradient with respect to x."""
-        (physics, (gates, read_out, rotation), kept), given = context.kept, gradient.contiguous().numpy()
+        physics, (gates, read_out, rotation), kept = context.kept
+        given = gradient.contiguous().numpy()
         size, step = len(physics.feedback), physics.step
         d_state, d_hidden, d_cell = given[-1], 0 * kept[0][1][-1], 0 * kept[0][1][-1]
         d_gates, d_read_out, d_rotation = 0 * gates, 0 * read_out, 0 * rotation

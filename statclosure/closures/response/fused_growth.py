@@ -19,7 +19,11 @@ class VarianceGrowth:
         identity = torch.eye(self.start.shape[1]).to(self.start)
         # As rows, for each of (mean_energy, drive, growth), and for each moment.
         self.exponent = variances.step * torch.cat([variances.growth, identity])
-        self.feedback, self.to_variance, self.to_stress = variances.weights, identity, identity[:, :0]
+        self.feedback, self.to_variance, self.to_stress = (
+            variances.weights,
+            identity,
+            identity[:, :0],
+        )
 
     def advance(self, variance: ndarray, exponent: ndarray) -> tuple[ndarray, Any]:
         gain, relaxed = np.expm1(exponent), self.memory * variance

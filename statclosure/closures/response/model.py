@@ -13,6 +13,7 @@ from statclosure.checks import as_count, as_positive, require_memory
 from statclosure.closures.closure import own_precision, seeded
 from statclosure.closures.response import fused
 from statclosure.closures.response.base import Setting
+from statclosure.closures.response.capacity import supported_by
 from statclosure.closures.response.error_bars import ErrorBars, misses_of
 from statclosure.closures.response.fluctuations import (
     Ensemble,
@@ -21,19 +22,19 @@ from statclosure.closures.response.fluctuations import (
     exact_moments,
 )
 from statclosure.closures.response.flux import LSTMFlux, Memory
-from statclosure.closures.response.capacity import supported_by
 from statclosure.closures.response.objective import STRAYED, emphasis_on, objective
-from statclosure.closures.response.stopping import BestWeights
-from statclosure.systems.quadratic import require_quadratic_data
 from statclosure.closures.response.rollout import Sampler, Trace, midpoint_step
+from statclosure.closures.response.stopping import BestWeights
 from statclosure.closures.response.trained import TrainedResponse, rising_and_falling, scenarios_in
-from statclosure.closures.response.verdict import CLOSURE_ADVICE, Verdict, verdict
+from statclosure.closures.response.verdict import CLOSURE_ADVICE, verdict
 from statclosure.closures.response.wave_flux import WaveFlux
 from statclosure.data.response.response_module import ResponseModule, as_tensors
 from statclosure.data.response.scenarios import Scenarios, scenarios_of
 from statclosure.devices import sent
 from statclosure.errors import DivergenceError, ExtrapolationWarning, InputError
+from statclosure.report.verdict import Verdict
 from statclosure.solvers.integration import as_generator
+from statclosure.systems.quadratic import require_quadratic_data
 
 # Training rollouts grow from this share of a run to all of it, over this share of the updates.
 _FIRST_HORIZON, _GROWTH_PERIOD = 1 / 6, 0.8
@@ -202,8 +203,8 @@ class ResponseClosure(TrainedResponse):
             trained_on = data.split("training").sizes["scenario"]
             self.error_bars.learn(self._causes(scenarios, time), columns, trained_on)
             said = verdict(*found, CLOSURE_ADVICE)
-        if said.is_warning and not self.global_rank:
-            warnings.warn(said.text, stacklevel=1)
+        if not self.global_rank:
+            said.warn()
 
     def errors(self, scenarios: Scenarios, time: NDArray[np.float64]) -> dict[str, np.ndarray]:
         if not self.error_bars.weights.numel():
@@ -237,7 +238,9 @@ class ResponseClosure(TrainedResponse):
             + len(self.modes)
             + equations.is_coupled * (equations.mean_energy_size - 1)
         )
-        return LSTMFlux(outputs + self._told(equations.drive_rate.T).shape[1], outputs, hidden, ringing)
+        return LSTMFlux(
+            outputs + self._told(equations.drive_rate.T).shape[1], outputs, hidden, ringing
+        )
 
     def _losses(self, batch: dict[str, Tensor], horizon: float) -> Tensor:
         return self._misses(batch, horizon).square().sum(dim=-1).mean(dim=-1)

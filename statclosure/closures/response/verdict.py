@@ -1,6 +1,8 @@
 """Whether a response model can be trusted, in plain words."""
 
-from typing import Any, NamedTuple
+from typing import Any
+
+from statclosure.report.verdict import Verdict
 
 CLOSURE_ADVICE = (
     "Try smaller changes (data.design.forcing_change), more scenarios (data.design.training), "
@@ -9,11 +11,6 @@ CLOSURE_ADVICE = (
 EMULATOR_ADVICE = "Try more scenarios, narrower ranges, or a shorter interval."
 # Shares of the mean's response.
 _SMALL, _POOR, _DROWNED = 0.05, 0.3, 0.5
-
-
-class Verdict(NamedTuple):
-    text: str
-    is_warning: bool
 
 
 def verdict(error: float | None, noise: float | None, advice: str) -> Verdict:

@@ -25,7 +25,9 @@ class WaveFlux(nn.Module):
     input_order: Tensor
     output_order: Tensor
 
-    def __init__(self, wavenumbers: Sequence[int], others: int, fields: int, hidden: int, ringing: int = 0) -> None:
+    def __init__(
+        self, wavenumbers: Sequence[int], others: int, fields: int, hidden: int, ringing: int = 0
+    ) -> None:
         super().__init__()
         self.waves, self.channels, self.fields = len(wavenumbers), max(2, hidden // 4), fields
         pairs, channels = 2 * self.waves, self.channels

@@ -74,7 +74,9 @@ class RandomDesign:
 
     def scenarios(self, system: QuadraticSystem, equilibrium: Equilibrium, seed: int) -> xr.Dataset:
         counts = self.counts()
-        forced, important = (places_of(getattr(self, x), system, x) for x in ("forced", "important"))
+        forced, important = (
+            places_of(getattr(self, x), system, x) for x in ("forced", "important")
+        )
         for name in ("mean_scale", "variance_scale"):
             if as_numbers(getattr(self, name), name).shape != (2,):
                 raise InputError(f"{name} must be a range, such as [0.5, 1.5].")
@@ -82,7 +84,9 @@ class RandomDesign:
             interval = estimate_time_scales(system, important).interval
         time = _times(self.duration, interval, sum(counts) * system.size)
         sizes = self.forcing_change, self.damping_change
-        changes = Perturbations(system, equilibrium, time, *sizes, self.wavenumbers, forced)
+        changes = Perturbations(
+            system, equilibrium, time, *sizes, self.wavenumbers, forced, important
+        )
         low, high = np.transpose(
             [self.mean_scale if changes.scales_mean else (1, 1), self.variance_scale]
         )

@@ -21,6 +21,7 @@ from statclosure.data.response.equilibrium_sample import (
     solver_settings,
 )
 from statclosure.data.response.scenarios import DIMS, Input, Scenarios, as_scenarios
+from statclosure.data.response.settling import spin_up_for
 from statclosure.data.response.statistics import LAYOUT, label
 from statclosure.devices import FILLING_NUMBERS, Device, as_device
 from statclosure.errors import DivergenceError, InputError
@@ -93,6 +94,10 @@ def monte_carlo(
     settings = solver_settings(system, step, spin_up)
     with Workers(shards) as workers:
         shared: dict[str, Any] = {"seed": seed, "workers": workers, "device": device}
+        if spin_up is None:
+            settings["spin_up"] = spin_up_for(
+                system, **settings, seed=seed, most=ample_for(members)
+            )
         sample = EquilibriumSample.measure(system, ample_for(members), **settings, **shared)
         statistics = run_scenarios(sample, scenarios, time, members, progress=progress, **shared)
     return statistics.isel(scenario=0, drop=True) if scenarios.labels is None else statistics
@@ -217,7 +222,9 @@ def run_scenarios(
     return label(statistics, system).assign_attrs(settings, system=json.dumps(system.describe()))
 
 
-def _shards(members: int, scenarios: int, largest: int = _LARGEST_SHARD, is_rough: bool = False) -> list[list[int]]:
+def _shards(
+    members: int, scenarios: int, largest: int = _LARGEST_SHARD, is_rough: bool = False
+) -> list[list[int]]:
     """For each, the members at which its groups begin and end."""
     groups = max(_GROUPS_OF_MANY if is_rough else _FEWEST_GROUPS, -(-members // _LARGEST_GROUP))
     count = min(groups, max(-(-members // largest), _FEWEST_SHARDS // scenarios))

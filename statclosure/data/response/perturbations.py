@@ -34,6 +34,7 @@ class Perturbations:
         damping_change: float | None,
         wavenumbers: Sequence[int],
         forced: Sequence[int] = (),
+        important: Sequence[int] = (),
     ) -> None:
         basis, self.phase = equilibrium.basis, time / time[-1]
         if wavenumbers and not basis.is_fourier:
@@ -41,10 +42,13 @@ class Perturbations:
         basis.select(waves := [as_count(k, "wavenumbers") for k in wavenumbers])
         self.angles = np.outer(waves, np.arange(system.size)) * 2 * np.pi / system.size
         (rows, columns), weights = system.linear_terms
-        dissipation = float(
-            system.drivers()[1].mean() - weights[rows == columns].sum() / system.size
+        is_own, damping = rows == columns, system.drivers()[1].expand(system.size)
+        dissipation = damping.index_add(0, rows[is_own], -weights[is_own].to(damping))
+        # Slow variables must not lose their damping for the sake of fast ones.
+        rate, slow_rate = (
+            float(x.mean()) if x.mean() > 0 else 6 / time[-1]
+            for x in (dissipation, dissipation[list(important) or slice(None)])
         )
-        rate = dissipation if dissipation > 0 else 6 / time[-1]
         spread = (basis.directions.square() @ equilibrium.variance_along(basis)).sqrt().numpy()
         forcing = (
             rate * spread / 2
@@ -56,7 +60,7 @@ class Perturbations:
                 f"forcing_change must have shape () or ({system.size},), not {forcing.shape}."
             )
         self.damping = (
-            rate / 5
+            min(rate, slow_rate) / 5
             if damping_change is None
             else float(as_numbers(damping_change, "damping_change"))
         )

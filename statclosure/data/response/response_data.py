@@ -16,6 +16,7 @@ from statclosure.data.response.equilibrium_sample import EquilibriumSample
 from statclosure.data.response.monte_carlo import FEWEST_MEMBERS, run_scenarios
 from statclosure.data.response.response_module import ResponseModule
 from statclosure.data.response.scenarios import scenarios_of
+from statclosure.data.response.settling import spin_up_for
 from statclosure.data.response.sizes import Cost
 from statclosure.data.response.statistics import as_statistics
 from statclosure.data.response.step_check import MOST_HALVINGS, step_for
@@ -61,6 +62,7 @@ class ResponseData(ResponseModule):
         super().__init__(system, **options)
         self.design, self.cache = design or RandomDesign(), cache
         self.device, self._is_step_ours = as_device(device), options.get("step") is None
+        self._is_spin_up_ours = options.get("spin_up") is None
         self.members, self.test_members = (
             None if each is None else as_count(each, name, minimum=FEWEST_MEMBERS)
             for name, each in (("members", members), ("test_members", test_members))
@@ -69,19 +71,24 @@ class ResponseData(ResponseModule):
         self._forced, self._important = (
             places_of(getattr(design, name, None), system, name) for name in ("forced", "important")
         )
-        if self._important and self.solver and options.get("spin_up") is None:
+        if self._important and self.solver and self._is_spin_up_ours:
             slow = estimate_time_scales(system, self._important).spin_up
             self.solver["spin_up"] = max(self.solver["spin_up"], slow)
 
     def _obtain(self) -> xr.Dataset:
         design = {name: np.asarray(value).tolist() for name, value in asdict(self.design).items()}
-        sizes = [self.members, self.test_members, self.kept_members, self.seed, self._is_step_ours]
+        sizes = [self.members, self.test_members, self.kept_members, self.seed]
+        sizes += [self._is_step_ours, self._is_spin_up_ours]
         settings = {"system": self.system.cache_key(), "design": design, "sizes": sizes}
         statistics = cached(self._make, settings | self.solver, self.cache)
-        self.solver["step"] = float(statistics.attrs["step"])
+        self.solver |= {name: float(statistics.attrs[name]) for name in self.solver}
         return as_statistics(statistics)
 
     def _make(self, workers: Workers) -> xr.Dataset:
+        if self._is_spin_up_ours:
+            self.solver["spin_up"] = self._surely(
+                lambda: spin_up_for(self.system, **self.solver, seed=self.seed)
+            )
         pilot = self._surely(lambda: self._measure(_PILOT_STATES, ALONE))
         design = self.design
         if isinstance(design, RandomDesign) and not pilot.equilibrium.basis.is_fourier:

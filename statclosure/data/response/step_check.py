@@ -11,8 +11,9 @@ from statclosure.solvers.integration import generator_for, integrate
 
 MOST_HALVINGS = 4
 _MEMBERS, _OF_EACH_KIND = 64, 3
-# What the two steps may differ by after one interval, as a share of the states' spread.
-_TOLERANCE = 0.02
+# What the two may differ by, as a share of the states' spread, after so few steps that chaos has
+# no part in it.
+_TOLERANCE, _STEPS = 0.01, 4
 
 
 def step_for(sample: EquilibriumSample, scenarios: Scenarios, time: NDArray[np.float64]) -> float:
@@ -52,8 +53,9 @@ def _follows(
     try:
         runs = integrate(system, starts, time, step)
         widest = int(runs[:, :-1].norm(dim=-1).amax(dim=0).argmax())
+        span = [time[widest], time[widest] + _STEPS * step]
         coarse, fine = (
-            integrate(system.without_noise(), runs[:, widest], time[widest : widest + 2], each)
+            integrate(system.without_noise(), runs[:, widest], span, each)
             for each in (step, step / 2)
         )
     except DivergenceError:

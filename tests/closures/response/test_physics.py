@@ -7,7 +7,7 @@ import torch
 
 from statclosure import ResponseClosure
 from statclosure.closures.response.fluctuations import Covariances, Variances
-from statclosure.closures.response.loss import information_loss
+from statclosure.closures.response.loss import scaled_misses
 from statclosure.closures.response.rollout import Trace
 
 MODES = np.arange(6, 13)
@@ -68,5 +68,5 @@ def test_the_loss_is_the_relative_entropy_of_nearby_gaussians():
     normal, count = torch.distributions.Normal, torch.tensor([2.0, 1.0]).double()
     signal = torch.distributions.kl_divergence(normal(shift, 1.0), normal(0.0, 1.0)).sum()
     spread = torch.distributions.kl_divergence(normal(0.0, (1 + stretch).sqrt()), normal(0.0, 1.0))
-    loss = information_loss(Trace(shift, stretch), Trace(0 * shift, 0 * stretch), count)
+    loss = scaled_misses(Trace(shift, stretch), Trace(0 * shift, 0 * stretch), count).square().sum()
     assert loss.item() == pytest.approx((signal + spread @ count).item(), rel=0.01)
