@@ -6,7 +6,7 @@ step: null
 hidden: null
 relaxation: null
 training_members: null  # null trains through exact moments
-learning_rate: 0.03
+learning_rate: null
 weight_decay: null
 ringing: null  # pairs of cells that oscillate
 sees_forcing: null

@@ -7,6 +7,9 @@ import numpy as np
 from statclosure.data.response.response_module import ResponseModule
 
 _USUAL_UNITS, _FEWEST_UNITS, _MOST_UNITS = 40, 16, 64
+# Below this sum of squared signals over their noise, long memories and bold steps fit the noise.
+_SCARCE = 2500.0
+_CAUTIOUS = {"weight_decay": 0.5, "learning_rate": 0.02, "ringing": 0}
 
 
 def supported_by(data: ResponseModule) -> dict[str, Any]:
@@ -25,7 +28,6 @@ def supported_by(data: ResponseModule) -> dict[str, Any]:
     noise = len(spread) if mean.ndim == 3 else 1
     signal = max(1.0, float((members * shifts.sum(axis=-1).mean(axis=-1) - noise).sum()))
     units = min(3.5 * signal**0.2, 8 * len(mean) ** 0.28)
-    return {
-        "hidden": int(np.clip(8 * round(units / 8), _FEWEST_UNITS, _MOST_UNITS)),
-        "weight_decay": float(f"{min(0.3, 15 / signal**0.5):.2g}"),
-    }
+    hidden = int(np.clip(8 * round(units / 8), _FEWEST_UNITS, _MOST_UNITS))
+    options = {"hidden": hidden, "weight_decay": float(f"{15 / signal**0.5:.2g}")}
+    return options | (_CAUTIOUS if signal < _SCARCE else {})
