@@ -316,8 +316,12 @@ class System(nn.Module):
         """Whether the equations stay the same when the sites are shifted round a ring."""
         if self.variables or self.size < 4:  # A few symmetric variables are no ring.
             return False
+        return self.is_unchanged_by(torch.arange(self.size).roll(1))
+
+    def is_unchanged_by(self, order: Tensor) -> bool:
+        """Whether the equations stay the same when the variables are taken in this order."""
         pairs = (
-            (self._parts(state.roll(1), controls), self._parts(state, controls).roll(1, -1))
+            (self._parts(state[order], controls), self._parts(state, controls)[..., order])
             for state, controls in self._trials()
         )
         if not all(torch.allclose(*pair) for pair in pairs):
@@ -325,7 +329,7 @@ class System(nn.Module):
         if callable(self.noise):
             return True
         covariance = self.noise_matrix @ self.noise_matrix.T
-        return torch.allclose(covariance, covariance.roll((1, 1), (0, 1)))
+        return torch.allclose(covariance, covariance[order][:, order])
 
     def _trials(self) -> list[tuple[State, dict[str, Tensor]]]:
         """Seeded states, under controls that move off their values: a zero would hide a term."""

@@ -19,6 +19,7 @@ Columns = Float[np.ndarray, "scenario time site"]
 
 # A fit to n scenarios keeps about this many nths of their sampling variance as its own error.
 _KEPT_NOISE = 2.0
+_LASTING = 0.1  # the share of a run for which a miss persists
 
 
 class ErrorBars(Fitted):
@@ -69,9 +70,7 @@ def misses_of(
     columns, overall = [], []
     for name in (each for each in QUANTITIES if each in prediction):
         miss = prediction[name] - truth[name]
-        noise = (
-            truth.get(f"{name}_error", xr.DataArray(0.0)).broadcast_like(miss).reindex_like(miss)
-        )
+        noise = _pooled_noise(truth, name).broadcast_like(miss).reindex_like(miss)
         pair = np.stack([x.transpose(*miss.dims).values for x in (miss, noise)])
         pair = pair.reshape(*pair.shape[:3], -1)
         if name == "mean":
@@ -86,6 +85,15 @@ def misses_of(
     return columns, (overall[0], overall[1] or None)
 
 
+def _pooled_noise(truth: xr.Dataset, name: str) -> xr.DataArray:
+    """One scenario's own estimate is so rough that its luck would pass for the model's error."""
+    if f"{name}_error" not in truth:
+        return xr.DataArray(0.0)
+    members = truth.get("members", 1)
+    squares = (truth[f"{name}_error"] ** 2 * members).broadcast_like(truth[name])
+    return (squares.mean(["scenario", "time"]) / members) ** 0.5
+
+
 def _weights(causes: Causes, misses: Columns, noise: Columns, scenarios: int) -> np.ndarray:
     rows, sites = causes.reshape(-1, causes.shape[-1]), misses.shape[-1]
     squares, known = ((x**2).mean(axis=-1).ravel() for x in (misses, noise))
@@ -98,6 +106,6 @@ def _weights(causes: Causes, misses: Columns, noise: Columns, scenarios: int) ->
         weights = scipy.optimize.nnls(rows / size[:, None], (squares - known) / size)[0]
         weights = weights + 0.1 * even * (rows @ weights).mean() / unit
     shape = np.repeat(rows @ weights, sites)
-    weights = weights * excess_variance(misses.ravel(), noise.ravel() ** 2, shape, persistence=0)
-    weights[0] = max(weights[0], known.mean() * _KEPT_NOISE / scenarios)
-    return weights
+    lasting = _LASTING * misses.shape[1] * sites
+    weights = weights * excess_variance(misses.ravel(), noise.ravel() ** 2, shape, lasting)
+    return weights + even / unit * known.mean() * _KEPT_NOISE / scenarios

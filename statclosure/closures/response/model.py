@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 import torch
+import xarray as xr
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
@@ -25,6 +26,7 @@ from statclosure.closures.response.flux import LSTMFlux, Memory
 from statclosure.closures.response.objective import STRAYED, emphasis_on, objective
 from statclosure.closures.response.rollout import Sampler, Trace, midpoint_step
 from statclosure.closures.response.stopping import BestWeights
+from statclosure.closures.response.symmetry import shifted, shifts_of
 from statclosure.closures.response.trained import TrainedResponse, rising_and_falling, scenarios_in
 from statclosure.closures.response.verdict import CLOSURE_ADVICE, verdict
 from statclosure.closures.response.wave_flux import WaveFlux
@@ -67,6 +69,7 @@ class ResponseClosure(TrainedResponse):
 
     family = "response"
     emphasis: Tensor
+    shifts: Tensor
     # Its operations are too small to share, and threads that wait for work slow a busy machine.
     training_threads = 1
     predicts_harmonics = True
@@ -111,6 +114,7 @@ class ResponseClosure(TrainedResponse):
         terms = self.equations.mean_energy_size + len(self.modes)
         emphasis = emphasis_on(patterns, bool(self.important), terms)
         self.register_buffer("emphasis", emphasis, persistent=False)
+        self.register_buffer("shifts", shifts_of(self.system, self.important), persistent=False)
         require_memory(200 * hidden**2, f"An LSTM of {hidden:,} units")
         with seeded(seed):
             self.flux: Any = self._make_flux(hidden, ringing)
@@ -140,11 +144,19 @@ class ResponseClosure(TrainedResponse):
     def training_step(self, batch: dict[str, Tensor]) -> Tensor:
         progress = self.progress / _GROWTH_PERIOD
         horizon = min(1.0, _FIRST_HORIZON + (1 - _FIRST_HORIZON) * progress)
+        is_moved = None
+        if len(self.shifts) > 1:
+            batch, is_moved = shifted(batch, self.shifts, self._noise_seed())
         # A rollout that overflows has no gradient.
         while not (misses := self._misses(batch, horizon)).abs().max() < 1e6 and horizon > 0.01:
             horizon /= 2
         self._logged(misses.detach().square().sum(dim=-1).mean(dim=-1))
-        noise = misses.shape[-1] / 2 / batch["members"] if "members" in batch else None
+        terms: Any = misses.shape[-1]
+        if is_moved is not None:
+            is_mean = torch.arange(terms, device=self.device) < terms - len(self.modes)
+            is_known = is_mean | ~is_moved[:, None]
+            misses, terms = misses * is_known[:, None], is_known.sum(dim=-1)
+        noise = terms / 2 / batch["members"] if "members" in batch else None
         return objective(misses, self.emphasis[: misses.shape[-1], : misses.shape[-1]], noise)
 
     @own_precision
@@ -186,25 +198,27 @@ class ResponseClosure(TrainedResponse):
         data = self.trainer.datamodule  # type: ignore[attr-defined]
         if not isinstance(data, ResponseModule) or not len(data.split("validation")["scenario"]):
             return
-        truth = data.split("validation")
-        scenarios, time = scenarios_of(truth, self.system)
+        time = (truth := data.split("validation"))["time"].values
         batch = {name: sent(x, self.device) for name, x in as_tensors(truth).items()}
         batch["time"] = torch.tensor(time - time[0])[None]
         best.settle(self.flux, lambda: self._losses(batch, 1.0))
+        said = self._judged(truth, data.split("training").sizes["scenario"])
+        if not self.global_rank:
+            said.warn()
+
+    def _judged(self, truth: xr.Dataset, trained_on: int) -> Verdict:
+        """The misses that give the verdict also give the error bars."""
+        scenarios, time = scenarios_of(truth, self.system)
         try:
             with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
                 prediction = self.respond_to(scenarios, time)
         except DivergenceError:
-            said = Verdict(f"This model diverges on validation scenarios. {CLOSURE_ADVICE}", True)
-        else:
-            self.error_bars.keep(steps=np.array(max(1.0, np.ptp(time) / self.step)))
-            kind = self.equilibrium.basis.is_fourier, self.equations.is_uniform
-            columns, found = misses_of(prediction, truth, *kind, self.important)
-            trained_on = data.split("training").sizes["scenario"]
-            self.error_bars.learn(self._causes(scenarios, time), columns, trained_on)
-            said = verdict(*found, CLOSURE_ADVICE)
-        if not self.global_rank:
-            said.warn()
+            return Verdict(f"This model diverges on validation scenarios. {CLOSURE_ADVICE}", True)
+        self.error_bars.keep(steps=np.array(max(1.0, np.ptp(time) / self.step)))
+        kind = self.equilibrium.basis.is_fourier, self.equations.is_uniform
+        columns, found = misses_of(prediction, truth, *kind, self.important)
+        self.error_bars.learn(self._causes(scenarios, time), columns, trained_on)
+        return verdict(*found, CLOSURE_ADVICE)
 
     def errors(self, scenarios: Scenarios, time: NDArray[np.float64]) -> dict[str, np.ndarray]:
         if not self.error_bars.weights.numel():

@@ -11,6 +11,7 @@ CLOSURE_ADVICE = (
 EMULATOR_ADVICE = "Try more scenarios, narrower ranges, or a shorter interval."
 # Shares of the mean's response.
 _SMALL, _POOR, _DROWNED = 0.05, 0.3, 0.5
+_VISIBLE = 0.6  # of the noise: a smaller error of the model's own is lost in it
 
 
 def verdict(error: float | None, noise: float | None, advice: str) -> Verdict:
@@ -23,16 +24,17 @@ def verdict(error: float | None, noise: float | None, advice: str) -> Verdict:
     else:
         errs += f", where the truth's own noise would give {noise:.1%}"
     beyond = max(0.0, error**2 - noise**2) ** 0.5
-    if beyond > max(noise, _SMALL):
+    if beyond > max(_VISIBLE * noise, _SMALL):
         word = "Do not rely on this model" if beyond > _POOR else "Use this model with care"
         return Verdict(f"{word}: {errs}. {advice}", True)
     if noise > _DROWNED:
         return Verdict(
             f"The truth is too noisy to judge this model: {errs}. Use more members.", False
         )
-    return Verdict(
-        f"This model is {'near the noise' if beyond <= noise else 'accurate'}: {errs}.", False
-    )
+    if _VISIBLE * noise > _SMALL:
+        errs += f", and would hide an error of up to {_VISIBLE * noise:.0%}"
+    word = "near the noise" if beyond <= noise else "accurate"
+    return Verdict(f"This model is {word}: {errs}.", False)
 
 
 def verdict_on(scores: dict[str, Any], advice: str) -> str:

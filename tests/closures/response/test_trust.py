@@ -51,7 +51,7 @@ def test_a_fit_that_is_far_above_the_noise_warns_and_its_report_says_so(small_da
 
 @given(st.floats(0.001, 0.4), st.floats(0, 1))
 def test_an_error_that_is_mostly_noise_draws_no_warning(noise, share):
-    assert not verdict(np.hypot(noise, 0.99 * share * noise), noise, "").is_warning
+    assert not verdict(np.hypot(noise, 0.5 * share * noise), noise, "").is_warning
     assert verdict(np.hypot(noise, 0.06 + 2 * noise), noise, "").is_warning
 
 
