@@ -44,7 +44,9 @@ def true_waves(members: int = MEMBERS) -> xr.Dataset:
 
 
 def beyond_noise(scores: dict[str, Any], name: str = "mean") -> float:
-    return max(0, scores[f"{name}_response_error"] ** 2 - scores[f"{name}_response_noise"] ** 2) ** 0.5
+    return (
+        max(0, scores[f"{name}_response_error"] ** 2 - scores[f"{name}_response_noise"] ** 2) ** 0.5
+    )
 
 
 def waves(members: int) -> None:

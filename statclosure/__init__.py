@@ -3,7 +3,13 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from statclosure.errors import DivergenceError, ExtrapolationWarning, InputError, StatclosureError
+from statclosure.errors import (
+    DivergenceError,
+    ExtrapolationWarning,
+    InputError,
+    PoorClosureWarning,
+    StatclosureError,
+)
 
 if TYPE_CHECKING:
     from statclosure import systems
@@ -58,6 +64,7 @@ __all__ = [
     "OneStep",
     "OnsetData",
     "Picture",
+    "PoorClosureWarning",
     "RandomDesign",
     "Report",
     "ResponseClosure",

@@ -287,7 +287,11 @@ class ResponseModel(Closure):
 
     def drive(self, scenarios: Scenarios, steps: int) -> Float[Tensor, "batch step drive"]:
         edges = scenarios.start + self.step * torch.arange(steps + 1, dtype=torch.float64)
-        return self.equations.to_drive(*(x.averages(edges) for x in self._changes(scenarios)))
+        forcing, damping = self._changes(scenarios)
+        # There are fewer modes to average than sites.
+        by_mode = self.equations.projected(forcing.values, damping.values)
+        schedules = map(Schedule, (forcing.time, damping.time), by_mode)
+        return self.equations.to_drive(*(each.averages(edges) for each in schedules))
 
     def _reduce_members(self, fluctuation: Tensor) -> Tensor:
         return project(fluctuation.to(self.dtype), self.equations.fluctuation_patterns)

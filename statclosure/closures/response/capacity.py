@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from statclosure.closures.response.symmetry import shifts_of
 from statclosure.data.response.response_module import ResponseModule
 
 _USUAL_UNITS, _FEWEST_UNITS, _MOST_UNITS = 40, 16, 64
@@ -27,7 +28,8 @@ def supported_by(data: ResponseModule) -> dict[str, Any]:
     # Along each direction, sampling alone gives a squared shift of one over the members.
     noise = len(spread) if mean.ndim == 3 else 1
     signal = max(1.0, float((members * shifts.sum(axis=-1).mean(axis=-1) - noise).sum()))
-    units = min(3.5 * signal**0.2, 8 * len(mean) ** 0.28)
+    copies = len(shifts_of(data.system, data.important))
+    units = min(3.5 * (signal := signal * copies) ** 0.2, 8 * (copies * len(mean)) ** 0.28)
     hidden = int(np.clip(8 * round(units / 8), _FEWEST_UNITS, _MOST_UNITS))
     options = {"hidden": hidden, "weight_decay": float(f"{15 / signal**0.5:.2g}")}
     return options | (_CAUTIOUS if signal < _SCARCE else {})

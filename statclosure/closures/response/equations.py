@@ -117,11 +117,15 @@ class ReducedEquations(nn.Module):
         """How the variances alone, with no cross-covariance, push the mean."""
         return (self.feedback.diagonal() @ self.membership).T
 
+    def projected(self, forcing: Tensor, damping: Tensor) -> list[Tensor]:
+        """Changes of the forcing and damping by mode, from shapes (..., site or 1)."""
+        pairs = (forcing, self.mean_patterns), (damping, self.damping_patterns)
+        return [project(change, patterns.to(change.device)) for change, patterns in pairs]
+
     def to_drive(self, forcing: Tensor, damping: Tensor) -> Drive:
-        """Project changes of the forcing and damping, each of shape (..., site or 1)."""
-        pairs = (damping, self.damping_patterns), (forcing, self.mean_patterns)
-        parts = [project(change, patterns.to(change.device)) for change, patterns in pairs]
-        return nn.functional.pad(torch.cat(parts, dim=-1), (0, 1), value=1.0).to(self.coupling)
+        """From the `projected` changes."""
+        changes = torch.cat([damping, forcing], dim=-1)
+        return nn.functional.pad(changes, (0, 1), value=1.0).to(self.coupling)
 
     def start(self, mean_scale: Tensor, variance_scale: Tensor) -> MeanEnergy:
         mean = self.equilibrium_mean.to(mean_scale)

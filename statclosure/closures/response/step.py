@@ -83,7 +83,8 @@ def _step(model: ResponseModel, fluctuations: Fluctuations, start: Named, move: 
     def advance(state: Named, controls: Named, _: Tensor) -> tuple[Named, Named]:
         changes = (controls[k] - x.float() for k, x in rest.items())
         resume(state[name])
-        following = move(state, equations.to_drive(*changes)) | {name: getattr(fluctuations, name)}
+        drive = equations.to_drive(*equations.projected(*changes))
+        following = move(state, drive) | {name: getattr(fluctuations, name)}
         response = model.in_own_units(following["mean_energy"], fluctuations.variance.clamp_min(-1))
         outputs = {"mean": response.mean}
         if known:

@@ -6,6 +6,8 @@ import torch
 
 import statclosure
 from statclosure import InputError, RandomDesign, ResponseClosure, ResponseData
+from statclosure.closures.response.symmetry import shifted, shifts_of
+from statclosure.data.response.settling import spin_up_for
 from statclosure.data.response.sizes import Cost
 from statclosure.data.response.variables import leading_variables
 from statclosure.solvers.time_scales import estimate_time_scales
@@ -84,3 +86,31 @@ def test_noisier_data_get_a_smaller_network_and_more_decay():
     noisy, clean = chosen(32), chosen(4096)
     assert noisy["hidden"] < clean["hidden"]
     assert noisy["weight_decay"] > clean["weight_decay"]
+
+
+def test_a_spin_up_is_lengthened_until_a_slow_relaxation_is_over():
+    system = QuadraticSystem(linear=[[-0.1]], forcing=[1.0], noise=0.1)  # Its mean nears 10.
+    assert spin_up_for(system, step=0.25, spin_up=200.0, seed=0) == 200
+    longer = spin_up_for(system, step=0.25, spin_up=20.0, seed=0)
+    assert 10 * np.exp(-0.1 * longer) < 1e-3
+    with pytest.warns(UserWarning, match="still drift after a spin-up of 16,"):
+        spin_up_for(system, step=0.25, spin_up=1.0, seed=0)
+
+
+def test_a_shifted_scenario_is_a_true_one_only_where_the_equations_allow():
+    system, slow = TwoScaleLorenz96(), range(8)
+    assert len(shifts_of(TwoScaleLorenz96(forcing=np.arange(8.0)), slow)) == 1
+    assert len(shifts_of(Lorenz84(), [0, 1, 2])) == 1
+    start = system.random_states(1, torch.Generator().manual_seed(0))[0]
+    forcing = torch.nn.functional.pad(torch.arange(8.0).double(), (0, 256))
+
+    def solved(start, forcing):
+        return statclosure.integrate(system.driven(forcing=forcing), start, [0, 0.02], 0.002)
+
+    given = {"mean": solved(start, forcing), "forcing": forcing[None], "damping": torch.zeros(1, 1)}
+    batch = {name: x.expand(6, -1, -1) for name, x in given.items()}
+    batch, is_moved = shifted(batch, shifts_of(system, slow), seed=0)
+    assert is_moved.any()
+    for mean, forcing, moved in zip(batch["mean"], batch["forcing"], is_moved, strict=True):
+        assert moved != torch.equal(mean, given["mean"])
+        torch.testing.assert_close(solved(mean[0], forcing[0]), mean)
