@@ -11,5 +11,7 @@ data:
     wavenumbers: [1, 2, 3]
     mean_scale: [0.5, 1.5]
   members: 3072
+model:
+  hidden: 48
 trainer:
-  max_epochs: 60
+  max_epochs: 55
