@@ -11,7 +11,8 @@ data:
     wavenumbers: [1, 2, 3]
     mean_scale: [0.5, 1.5]
   members: 3072
+  batch_size: 40
 model:
   hidden: 48
 trainer:
-  max_epochs: 55
+  max_epochs: 50

@@ -11,7 +11,7 @@ from statclosure.data.response.variables import MOST_FORCED_SITES
 _FLUCTUATION_DIRECTIONS = 14
 # A harmonic is kept if it holds this share of the mean's squared response, and stands this far
 # above the sampling noise.
-_LEAST_SHARE, _ABOVE_NOISE = 1e-4, 0.1
+_LEAST_SHARE, _ABOVE_NOISE = 1e-4, 0.04
 
 
 def usual_modes(data: ResponseModule) -> list[int]:

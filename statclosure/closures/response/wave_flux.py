@@ -69,51 +69,38 @@ class WaveFlux(nn.Module):
 
     def start(self, response: Float[Tensor, "batch input"]) -> Memory:
         uniform = response[:, self.input_order[: self.sizes[0]]]
-        channels, points = self.channels, self.harmonics.shape[1]
-        mix = self._dense(self.mix)  # (pair, channel, pair, channel)
-        mix = torch.cat([part.flatten(0, 1) for part in mix.tensor_split([self.fields + 1], dim=1)])
-        on_points = torch.einsum("ipc,px->icx", mix[..., channels:], self.harmonics)
-        into = torch.cat([mix[..., :channels].flatten(1), on_points.flatten(1)], dim=1)
-        to_waves = torch.einsum(
-            "px,pcqd->cxqd", 2 * self.harmonics / points, self._dense(self.from_products)
-        )
-        to_uniform = torch.eye(channels).to(mix).repeat_interleave(points, dim=0) / points
-        back = torch.cat([to_uniform, to_waves.flatten(0, 1).flatten(1)], dim=1)
-        out = self._dense(self.read_out).flatten(0, 1).flatten(1)
-        state = response.new_zeros(len(response), self.waves, 2, channels)
-        return (
-            state,
-            into,
-            back,
-            out,
-            *self.uniform.start(nn.functional.pad(uniform, (0, channels))),
-        )
+        state = response.new_zeros(len(response), self.waves, 2, self.channels)
+        maps = (self._real(each) for each in (self.mix, self.from_products, self.read_out))
+        return state, *maps, *self.uniform.start(nn.functional.pad(uniform, (0, self.channels)))
 
     def forward(
         self, response: Float[Tensor, "batch input"], memory: Memory
     ) -> tuple[Float[Tensor, "batch output"], Memory]:
-        state, into, back, out, *inner = memory
+        state, mix, from_products, read_out, *inner = memory
         uniform, waves = response[:, self.input_order].split(self.sizes, dim=1)
-        width, area = state[0].numel(), len(back)
-        mixed = torch.cat([waves, state.flatten(1)], dim=1) @ into
-        linear, left, right = mixed.split([width, area, area], dim=1)
-        averages, quadratic = ((left * right) @ back).split([self.channels, width], dim=1)
+        # With the batch last, as (wave, cosine or sine, channel, batch), no product needs a copy.
+        batch, pairs, state = response.shape[0], 2 * self.waves, state.permute(1, 2, 3, 0)
+        seen = torch.cat([waves.T.reshape(self.waves, 2, -1, batch), state], dim=2)
+        linear, left, right = (mix @ seen.flatten(1, 2)).view(pairs, 3, -1).unbind(1)
+        products = (self.harmonics.T @ left) * (self.harmonics.T @ right)
+        averages = products.mean(dim=0).view(self.channels, batch).T
+        in_waves = (self.harmonics @ products).view(self.waves, -1, batch) * (2 / len(products))
+        quadratic = (from_products @ in_waves).view(pairs, -1)
 
         signals, inner = self.uniform(torch.cat([uniform, averages], dim=1), tuple(inner))
-        flux, gates = signals.split([self.sizes[0] - 1, 3 * width // 2], dim=1)
-        renew, admit, emit = gates.sigmoid().view(-1, 3, self.waves, 1, self.channels).unbind(1)
+        flux, gates = signals.tensor_split([self.sizes[0] - 1], dim=1)
+        renew, admit, emit = gates.T.contiguous().sigmoid().view(3, self.waves, 1, -1, batch)
 
-        candidate = (linear + quadratic).view_as(state) * admit
+        candidate = (linear + quadratic).view(state.shape) * admit
         # Limiting the amplitude, and not each part, keeps the memory bounded and the phase free.
-        candidate = candidate * (candidate.square().sum(dim=2, keepdim=True) + 0.25).rsqrt()
-        state = state.lerp(candidate, renew)
-        fluxes = torch.cat([flux, (state * emit).flatten(1) @ out], dim=1)
-        return fluxes[:, self.output_order], (state, into, back, out, *inner)
+        candidate = candidate * (candidate.square().sum(dim=1, keepdim=True) + 0.25).rsqrt()
+        state = state + renew * (candidate - state)
+        in_fields = read_out @ (emit * state).flatten(1, 2)
+        fluxes = torch.cat([flux, in_fields.flatten(0, 1).T], dim=1)
+        kept = state.permute(3, 0, 1, 2), mix, from_products, read_out, *inner
+        return fluxes[:, self.output_order], kept
 
-    def _dense(self, weights: Tensor) -> Float[Tensor, "pair input pair output"]:
-        """Complex weights by wavenumber, as a real map between all (cosine, sine) pairs."""
+    def _real(self, weights: Tensor) -> Float[Tensor, "wave output input"]:
+        """Complex weights by wavenumber, as a real map of its (cosine, sine) pairs."""
         parts = weights.view(self.waves, 2, -1, weights.shape[1])
-        blocks = torch.einsum(
-            "kzio,zab,kl->kailbo", parts, self.turns, torch.eye(self.waves).to(parts)
-        )
-        return blocks.flatten(3, 4).flatten(0, 1)
+        return torch.einsum("kzio,zab->kboai", parts, self.turns).flatten(3, 4).flatten(1, 2)
