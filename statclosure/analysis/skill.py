@@ -1,16 +1,14 @@
-"""Scores of forecasts, by lead."""
+"""Scores of forecasts, by lead. The truth is NaN where it is not known."""
 
 from collections.abc import Sequence
 
 import numpy as np
 import torch
 import xarray as xr
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 from torch import Tensor
 
 Fields = Float[Tensor, "start lead cell"]
-
-_MOST_CELLS = 48
 
 
 def crps(ensemble: Float[Tensor, "member *batch"], truth: Tensor) -> Tensor:
@@ -21,51 +19,42 @@ def crps(ensemble: Float[Tensor, "member *batch"], truth: Tensor) -> Tensor:
     return (ensemble - truth).abs().mean(dim=0) - spread
 
 
+def ensemble_scores(
+    ensemble: Float[Tensor, "member start lead cell"], truth: Fields
+) -> Float[Tensor, "2 start lead cell"]:
+    """The CRPS, and whether the 90% interval covers the truth."""
+    low, high = torch.from_numpy(np.quantile(ensemble.numpy(), [0.05, 0.95], axis=0))
+    both = torch.stack([crps(ensemble, truth), ((low <= truth) & (truth <= high)).double()])
+    return both.where(~truth.isnan(), torch.nan)
+
+
 def forecast_skill(
-    ensemble: Float[Tensor, "member start lead component"],
-    patterns: Float[Tensor, "component cell"],
-    area: Float[Tensor, " cell"],
-    baselines: Sequence[Fields],
+    forecasts: Sequence[Fields],
     truth: Fields,
-    is_known: Bool[Tensor, "start lead"],
+    area: Float[Tensor, " cell"],
     season: Float[Tensor, " start"],
 ) -> xr.Dataset:
-    """RMSE and correlation of the ensemble's mean and then of each baseline; CRPS and coverage."""
-    weights = is_known.double() / is_known.sum(dim=0)
-    forecasts = [ensemble.mean(dim=0) @ patterns, *baselines]
-    squares = torch.stack([(each - truth).square() @ area for each in forecasts])
-    by_month = ((12 * season).long()[:, None] == torch.arange(12))[..., None] * is_known[:, None]
-    monthly = (squares[:, :, None] * by_month).sum(dim=1) / by_month.sum(dim=0)
-    correlations = torch.stack([_correlation(each, truth, weights, area) for each in forecasts])
-    score, coverage = (_probabilistic(ensemble, patterns, area, truth) * weights).sum(dim=1)
-    return xr.Dataset(
-        {
-            "rmse": (("forecaster", "lead"), (squares * weights).sum(dim=1).sqrt().numpy()),
-            "correlation": (("forecaster", "lead"), correlations.numpy()),
-            "rmse_by_month": (("forecaster", "month", "lead"), monthly.sqrt().numpy()),
-            "crps": ("lead", score.numpy()),
-            "coverage": ("lead", coverage.numpy()),
-        }
-    )
-
-
-def _correlation(forecast: Fields, truth: Fields, weights: Tensor, area: Tensor) -> Tensor:
-    ours, true = (x - (x * weights[..., None]).sum(dim=0) for x in (forecast, truth))
-    shared, first, second = (
-        ((x * y) @ area * weights).sum(dim=0) for x, y in ((ours, true), (ours, ours), (true, true))
-    )
-    return shared / (first * second).clamp_min(1e-300).sqrt()
-
-
-def _probabilistic(
-    ensemble: Tensor, patterns: Tensor, area: Tensor, truth: Fields
-) -> Float[Tensor, "2 start lead"]:
-    """The CRPS, and whether the 90% interval covers the truth, over a sample of the cells."""
-    cells = torch.linspace(0, len(area) - 1, min(len(area), _MOST_CELLS)).long()
+    """The RMSE and the correlation of each forecaster, where it and the truth have values."""
+    months = ((12 * season).long() == torch.arange(12)[:, None]).double()
     scores = []
-    for components, true in zip(ensemble.unbind(2), truth[..., cells].unbind(1), strict=True):
-        members = components @ patterns[:, cells]
-        low, high = torch.from_numpy(np.quantile(members.numpy(), [0.05, 0.95], axis=0))
-        both = torch.stack([crps(members, true), ((low <= true) & (true <= high)).double()])
-        scores.append(both @ area[cells] / area[cells].sum())
-    return torch.stack(scores, dim=-1)
+    for forecast in forecasts:
+        squares = (forecast - truth).square()
+        sums, weights = squares.nan_to_num() @ area, (~squares.isnan()).double() @ area
+        ours, true = (x + 0 * squares for x in (forecast, truth))
+        ours, true = (x - x.nanmean(dim=0) for x in (ours, true))
+        shared, *own = (mean_by_lead(x, area) for x in (ours * true, ours * ours, true * true))
+        scores.append(
+            {
+                "rmse": ("lead", mean_by_lead(squares, area).sqrt().numpy()),
+                "correlation": ("lead", (shared / (own[0] * own[1] + 1e-300).sqrt()).numpy()),
+                "rmse_by_month": (
+                    ("month", "lead"),
+                    (months @ sums / (months @ weights)).sqrt().numpy(),
+                ),
+            }
+        )
+    return xr.concat(list(map(xr.Dataset, scores)), "forecaster")
+
+
+def mean_by_lead(values: Fields, area: Float[Tensor, " cell"]) -> Float[Tensor, " lead"]:
+    return values.nansum(dim=0) @ area / ((~values.isnan()).sum(dim=0).double() @ area)

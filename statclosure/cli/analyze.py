@@ -47,9 +47,9 @@ def _resonances(settings: DictConfig, folder: Path) -> None:
         raise InputError("The resonances analysis needs input=FILE: a series.")
     options = config.as_plain(settings.analysis)
     reading = {name: options[name] for name in ("variables", "gaps", "cycle", "eofs")}
-    data = SeriesData(settings.input, **reading)
-    encoder, (interval, unit) = data.encoder(), data.cadence.natural_step
-    records = standardised([encoder.encode(each).numpy() for each in data.training])
+    data = SeriesData(settings.input, **reading, trend=False, power=False)
+    encoder, (interval, unit) = data.encoder(has_spread=False), data.cadence.natural_step
+    records = standardised([each[:].numpy() for each in data.stretches(encoder).pieces])
     find = partial(
         resonances, records, interval, **{k: options[k] for k in ("lag", "delay", "seed")}
     )

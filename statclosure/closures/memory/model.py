@@ -64,7 +64,8 @@ class MemoryClosure(FreeRunningClosure):
         joint = _joint(manifold, patterns, states, interval).cpu().numpy()
         names = [f"z{n}" for n in range(joint.shape[-1])]
         coordinates = {"time": interval * np.arange(joint.shape[1]), "variable": names}
-        data = SeriesData(xr.DataArray(joint, coordinates, runs["state"].dims))
+        record = xr.DataArray(joint, coordinates, runs["state"].dims)
+        data = SeriesData(record, trend=False, power=False)
         memory = MultilayerClosure.from_data(data, quadratic=quadratic, **options)
         fit(memory, data, enable_progress_bar=False)
         model = cls(dict(manifold.hparams), dict(memory.hparams), len(patterns))

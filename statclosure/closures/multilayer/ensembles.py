@@ -9,6 +9,8 @@ from torch import Tensor
 
 from statclosure.closures.multilayer.layers import Layers, Values
 from statclosure.data.series.encoder import AnomalyEncoder
+from statclosure.data.series.origins import normal_numbers
+from statclosure.data.series.seasons import Cycle, at_season
 from statclosure.devices import parts
 from statclosure.errors import InputError
 from statclosure.solvers.divergence import divergence
@@ -26,6 +28,7 @@ class Ensembles:
     layers: Layers
     encoder: AnomalyEncoder
     floor: float | None
+    noise_cycle: Cycle | None
 
     def seasons(self, season: Any, steps: np.ndarray) -> Tensor:
         """The fraction of the year, some steps after `season`."""
@@ -62,8 +65,9 @@ class Ensembles:
         for first in range(-levels, end, length):
             clock = np.arange(first, min(first + length, end) + 1)
             seasons = self.seasons(season, clock).to(past)
-            noise = self._noise((*past.shape[:-2], len(clock) - 1), generator, paired)
-            state, values = layers(state, seasons[..., :-1], noise, self._floors(seasons[..., 1:]))
+            shape = (*past.shape[:-2], len(clock) - 1, layers.size)
+            noise = self.kicks(normal_numbers(shape, generator, paired=paired), seasons[..., :-1])
+            state, values = layers(state, seasons[..., :-1], noise, self.floors(seasons[..., 1:]))
             if (failed := ~(values.detach().abs().amax(dim=-1) < RUNAWAY)).any():
                 advice = "Time counts steps. Try more ridge, constraints, or a linear main level."
                 raise divergence(failed, clock[1:], advice=advice)
@@ -89,23 +93,24 @@ class Ensembles:
     def following(self, past: Values, generator: torch.Generator) -> Tensor:
         """x one step after `levels` + 1 times of a model without seasons. Nothing is checked."""
         seasons = past.new_zeros(past.shape[-2])
-        noise = self._noise(past.shape[:-1], generator, paired=False)
+        noise = self.kicks(normal_numbers(past.shape, generator, paired=False), seasons)
         return self.layers(self.layers.start(past, seasons), seasons, noise)[1][..., -1, :]
 
-    def _noise(self, shape: tuple[int, ...], generator: torch.Generator, paired: bool) -> Values:
-        factor, drawn = self.layers.noise, (shape[0] + 1) // 2 if paired else shape[0]
-        # Drawn in one float type, so that a seed means the same in both.
-        normal = torch.randn(
-            drawn, *shape[1:], len(factor), generator=generator, device=factor.device
-        )
-        normal = torch.cat([normal, -normal])[: shape[0]] if paired else normal
-        return normal.to(factor) @ factor.T
+    def kicks(self, normal: Values, seasons: Tensor) -> Values:
+        """The last level's noise, from standard normal numbers."""
+        kicks = normal.to(self.layers.noise) @ self.layers.noise.T
+        if self.noise_cycle is None:
+            return kicks
+        return kicks * at_season(self.noise_cycle, seasons).exp()
 
-    def _floors(self, seasons: Tensor) -> Values | None:
+    def floors(self, seasons: Tensor) -> Values | None:
+        """The floor of each component that has one. The others meet it once they are decoded."""
         if self.floor is None:
             return None
         parts = [
-            (self.floor - x.normal(seasons)) * x.analysis.to(seasons)
+            (self.floor - x.normal(seasons)) / x.spread(seasons) * x.analysis.to(seasons)
+            if x.is_linear and not x.drift and not x.grid.dims
+            else seasons.new_full((*seasons.shape, len(x.patterns)), -RUNAWAY)
             for x in self.encoder.variables
         ]
         return torch.cat(parts, dim=-1)

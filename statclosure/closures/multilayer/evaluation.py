@@ -1,7 +1,8 @@
 """Forecasts from many times of a record, scored against what followed."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import count
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -9,16 +10,93 @@ import xarray as xr
 from jaxtyping import Float
 from torch import Tensor
 
-from statclosure.analysis.skill import forecast_skill
+from statclosure.analysis.skill import Fields, ensemble_scores, forecast_skill, mean_by_lead
 from statclosure.checks import as_count, require_memory
 from statclosure.closures.multilayer.model import MultilayerClosure
+from statclosure.data.series.gaps import has_values
+from statclosure.data.series.origins import MARGIN, Origin, decoded, origins
+from statclosure.data.series.variable import Variable
 from statclosure.errors import InputError
 from statclosure.io.cadence import up_to
-from statclosure.solvers.integration import as_generator
+from statclosure.solvers.integration import as_generator, generator_for
 
 METHODS = ("closure", "linear inverse model", "persistence")
 # Starts are thinned to keep the ensembles within this many numbers.
 _NUMBERS, _FEWEST_STARTS, _MOST_STARTS = 2e7, 240, 2000
+_NUMBERS_AT_ONCE, _SAMPLED_CELLS = 4e6, 48
+
+
+class Cases(NamedTuple):
+    """Forecasts of one variable from some starts, and what followed, in its own units."""
+
+    variable: Variable
+    components: Float[Tensor, "member start lead component"]
+    linear: Float[Tensor, "start lead component"]  # by the linear inverse model
+    origin: Origin
+    seasons: Float[Tensor, "start lead"]
+    truth: Fields
+    persisted: Float[Tensor, "start cell"]  # the last anomaly that was seen
+    floor: float | None
+
+    def members(self, generator: torch.Generator, cells: Tensor | None = None) -> Tensor:
+        if cells is None:
+            return self._decoded(self.components, generator)
+        some = self._replace(variable=self.variable.within(cells), origin=self.origin.within(cells))
+        return some.members(generator)
+
+    def forecasts(self, generator: torch.Generator) -> list[Fields]:
+        """The anomalies that each of the METHODS expects."""
+        if self.variable.is_linear and self.variable.grid.dims and self.floor is None:
+            mean = self._decoded(self.components.mean(dim=0), None)  # This spares the maps.
+        else:
+            mean = self.members(generator).mean(dim=0)
+        normal = self.variable.normal(self.seasons)
+        held = self.persisted[:, None].expand_as(normal)
+        return [mean - normal, self._decoded(self.linear, None) - normal, held]
+
+    def _decoded(self, components: Tensor, generator: torch.Generator | None) -> Tensor:
+        leads = np.arange(1, components.shape[-2] + 1)
+        return decoded(
+            self.variable, components, self.seasons, leads, generator, self.origin, self.floor
+        )
+
+
+def cases(
+    model: MultilayerClosure,
+    record: xr.Dataset,
+    starts: np.ndarray,
+    lead: int,
+    members: int,
+    generator: torch.Generator,
+) -> Iterator[list[Cases]]:
+    """Those of each variable, for as many starts at a time as suit the memory."""
+    encoder, leads, length = model.encoder, np.arange(1, lead + 1), record.sizes["time"]
+    seasons, departures = encoder.seasons(record["time"].values), encoder.departures(record)
+    values = [each.cells(record[each.name]) for each in encoder.variables]
+    latest = [
+        _held(x - each.normal(seasons)) for x, each in zip(values, encoder.variables, strict=True)
+    ]
+    numbers = (lead * members + MARGIN) * sum(each.shape[1] for each in values)
+    share = max(1, int(_NUMBERS_AT_ONCE / numbers))
+    for some in np.split(starts, np.arange(share, len(starts), share)):
+        past, found = origins(encoder, departures, some, model.levels + 1, members, int(some[0]))
+        ensemble = model.ensembles.run(past, seasons[some], leads, generator, paired=True)
+        linear = _inverse_model(model.inverse_model.cpu().double(), past[:, :, -1].mean(0), lead)
+        rows = torch.from_numpy(some[:, None] + leads)
+        is_within, rows = (rows < length)[..., None], rows.clamp_max(length - 1)
+        yield [
+            Cases(
+                variable,
+                components,
+                encoder.split(linear)[index][1],
+                found[index],
+                seasons[rows],
+                values[index][rows].where(is_within, torch.nan),
+                latest[index][some],
+                model.hparams["floor"],
+            )
+            for index, (variable, components) in enumerate(encoder.split(ensemble.cpu().double()))
+        ]
 
 
 @torch.no_grad()
@@ -29,35 +107,57 @@ def hindcasts(
 
     Dated forecasts start after the training period, if the records go on for long enough.
     """
-    encoder, levels, lead = model.encoder, model.levels, as_count(lead, "lead")
-    members, leads = as_count(members, "members", minimum=2), np.arange(1, lead + 1)
+    encoder, lead = model.encoder, as_count(lead, "lead")
+    members = as_count(members, "members", minimum=2)
     cells = sum(len(each.grid.area) for each in encoder.variables)
     numbers = lead * (members * model.layers.size + cells)
     starts, overlaps = _starts(model, records, lead)
     starts = _thinned(starts, np.clip(_NUMBERS / numbers, _FEWEST_STARTS, _MOST_STARTS))
-    require_memory(64 * sum(map(len, starts)) * numbers, "These hindcasts")
-    parts, window = _windows(records, starts, np.arange(-levels, lead + 1))
-    before, after = window[:, : levels + 1], window[:, levels:]
-    past = torch.cat([encoder.encode(each) for each in parts])[before]
-    season = torch.cat([encoder.seasons(each["time"].values) for each in parts])[after[:, 0]]
-    generator = as_generator(seed, model.device)
-    pasts = past.expand(members, -1, -1, -1)
-    ensemble = model.ensembles.run(pasts, season, leads, generator, paired=True).cpu().double()
-    linear = _inverse_model(model.inverse_model.cpu().double(), past[:, -1], lead)
-
-    anomalies = zip(*map(encoder.anomalies, parts), strict=True)
-    is_known, scores = torch.from_numpy(np.diff(after) > 0), []
-    for (variable, ours), (_, theirs), pieces in zip(
-        encoder.split(ensemble), encoder.split(linear), anomalies, strict=True
-    ):
-        truth = torch.cat(pieces)[after]
-        baselines = [theirs @ variable.patterns, truth[:, :1].expand(-1, lead, -1)]
-        field = variable.patterns, variable.grid.area
-        scores.append(forecast_skill(ours, *field, baselines, truth[:, 1:], is_known, season))
+    require_memory(96 * lead * cells * (sum(map(len, starts)) + members), "These hindcasts")
+    noise, leftover = as_generator(seed, model.device), generator_for(seed, 1)
+    used = [(record, some) for record, some in zip(records, starts, strict=True) if len(some)]
+    season = torch.cat([encoder.seasons(record["time"].values[some]) for record, some in used])
+    outcomes = [
+        [_outcome(each, leftover) for each in batch]
+        for record, some in used
+        for batch in cases(model, record, some, lead, members, noise)
+    ]
+    scores = []
+    for variable, batches in zip(encoder.variables, zip(*outcomes, strict=True), strict=True):
+        *forecasts, truth, crps, covered = map(torch.cat, zip(*batches, strict=True))
+        area = variable.grid.area
+        spread = {"crps": crps, "coverage": covered}
+        scores.append(
+            forecast_skill(forecasts, truth, area, season).assign(
+                {
+                    k: ("lead", mean_by_lead(x, area[_sample(area)]).numpy())
+                    for k, x in spread.items()
+                }
+            )
+        )
     result = xr.concat(scores, "variable").assign_coords(
-        variable=[each.name for each in encoder.variables], forecaster=list(METHODS), lead=leads
+        variable=[each.name for each in encoder.variables],
+        forecaster=list(METHODS),
+        lead=np.arange(1, lead + 1),
     )
-    return result.assign_attrs(starts=len(window), overlaps_training=overlaps)
+    return result.assign_attrs(starts=len(season), overlaps_training=overlaps)
+
+
+def _outcome(each: Cases, generator: torch.Generator) -> list[Tensor]:
+    """Each method's anomalies, the true ones, and the ensemble's scores in a sample of cells."""
+    cells = _sample(each.variable.grid.area)
+    scores = ensemble_scores(each.members(generator, cells), each.truth[..., cells])
+    return [*each.forecasts(generator), each.truth - each.variable.normal(each.seasons), *scores]
+
+
+def _sample(area: Tensor) -> Tensor:
+    return torch.linspace(0, len(area) - 1, min(len(area), _SAMPLED_CELLS)).long()
+
+
+def _held(values: Float[Tensor, "time cell"]) -> Tensor:
+    """Each missing value replaced by the last one that was seen."""
+    rows = (torch.arange(len(values))[:, None] * ~values.isnan()).cummax(dim=0).values
+    return values.gather(0, rows)
 
 
 def _starts(
@@ -65,7 +165,7 @@ def _starts(
 ) -> tuple[list[np.ndarray], bool]:
     """The indices in each record; and whether any lies in the training period."""
     times, training = [each["time"].values for each in records], model.hparams["training"]
-    every = [np.arange(model.levels, len(each) - 1) for each in times]
+    every = [model.levels + np.flatnonzero(has_values(x)[model.levels : -1]) for x in records]
 
     def unseen_among(starts: np.ndarray, time: np.ndarray) -> np.ndarray:
         # A forecast that ends before the training period begins is as fair as one after it.
@@ -87,24 +187,6 @@ def _thinned(starts: list[np.ndarray], most: float) -> list[np.ndarray]:
     # A stride that shares no factor with twelve visits every month.
     stride = next(n for n in count(int(np.ceil(sum(map(len, starts)) / most))) if n % 2 and n % 3)
     return [each[::stride] for each in starts]
-
-
-def _windows(
-    records: Sequence[xr.Dataset], starts: list[np.ndarray], steps: np.ndarray
-) -> tuple[list[xr.Dataset], np.ndarray]:
-    """The times that are needed, and for each start the places of its steps among them.
-
-    Past its record's end, a window repeats the last time.
-    """
-    parts, windows, offset = [], [], 0
-    for record, firsts in zip(records, starts, strict=True):
-        if len(firsts):
-            indices = (firsts[:, None] + steps).clip(max=record.sizes["time"] - 1)
-            needed, window = np.unique(indices, return_inverse=True)
-            parts.append(record.isel(time=needed))
-            windows.append(offset + window.reshape(indices.shape))
-            offset += len(needed)
-    return parts, np.concatenate(windows)
 
 
 def _inverse_model(

@@ -8,9 +8,10 @@ import numpy as np
 import torch
 import xarray as xr
 
-from statclosure.closures.multilayer.evaluation import METHODS
+from statclosure.closures.multilayer.evaluation import METHODS, cases
 from statclosure.closures.multilayer.model import MultilayerClosure
-from statclosure.data.series.encoder import Variable
+from statclosure.data.series.gaps import has_values
+from statclosure.data.series.variable import Variable
 from statclosure.report.figures import (
     BAND,
     CLOSURE,
@@ -23,7 +24,7 @@ from statclosure.report.figures import (
     plain,
 )
 from statclosure.report.page import Picture, Table
-from statclosure.solvers.integration import as_generator
+from statclosure.solvers.integration import as_generator, generator_for
 
 _STYLES = dict(zip(METHODS, (CLOSURE, DRIVER, GUIDE | {"linewidth": 1.5}), strict=True))
 _PLUMES = 3
@@ -41,25 +42,27 @@ def pictures(
     lead, encoder = scores.sizes["lead"], model.encoder
     index = [each.name for each in encoder.variables].index(name)
     variable, time = encoder.variables[index], record["time"].values
-    last = len(time) - 1 - lead
-    starts = np.linspace(max(model.levels, last // 3), last, _PLUMES).astype(int)
-    cases = []
-    for start in starts:
-        first, generator = (
-            max(0, start - max(2 * lead, model.levels)),
-            as_generator(seed, model.device),
+    last, seasons = len(time) - 1 - lead, encoder.seasons(time)
+    usable = model.levels + np.flatnonzero(has_values(record[[name]])[model.levels : last + 1])
+    usable = usable if len(usable) else np.array([last])
+    starts = usable[np.linspace(len(usable) // 3, len(usable) - 1, _PLUMES).astype(int)]
+    # A bound shows in the values themselves, and would not in their anomalies.
+    normal = variable.normal(seasons) * variable.is_linear
+    observed, shown = variable.cells(record[name]) - normal, []
+    with torch.no_grad():
+        batches = cases(model, record, starts, lead, members, as_generator(seed, model.device))
+        ensembles = (
+            ensemble
+            for batch in batches
+            for ensemble in batch[index].members(generator_for(seed, 1)).unbind(1)
         )
-        window = record.isel(time=slice(first, start + lead + 1))
-        past, season = encoder.encode(window)[:-lead], encoder.seasons(time[[start]])[0]
-        with torch.no_grad():
-            ensemble = model(past.expand(members, -1, -1), lead, season=season, seed=generator)
-        components = encoder.split(ensemble.cpu().double())[index][1]
-        cases.append(
-            (encoder.cadence.text(time[start]), encoder.anomalies(window)[index], components)
-        )
-    yield _plumes(variable, cases)
+        for start, ensemble in zip(starts, ensembles, strict=True):
+            truth = observed[max(0, start - 2 * lead) : start + lead + 1]
+            ahead = ensemble - normal[start + 1 : start + lead + 1]
+            shown.append((encoder.cadence.text(time[start]), truth, ahead))
+    yield _plumes(variable, shown)
     if sum(size > 1 for size in variable.grid.is_valid.shape) == 2:
-        yield _maps(variable, *cases[-1])
+        yield _maps(variable, *shown[-1])
     yield _skill(scores.sel(variable=name), name)
     if encoder.cadence.per_year >= 3:
         yield _seasons(scores.sel(variable=name))
@@ -88,11 +91,13 @@ def table(scores: xr.Dataset, first: str) -> Table:
     return Table("Hindcasts", caption, [*headings, "Coverage"], rows)
 
 
-def _plumes(variable: Variable, cases: list[tuple[str, Any, Any]]) -> Picture:
-    figure, (row,) = panels(1, len(cases), height=3.5, sharey=True)
-    weights = variable.analysis[:, 0] if variable.grid.dims else variable.grid.area
-    for axes, (start, truth, components) in zip(row, cases, strict=True):
-        true, ensemble = truth @ weights, components @ (variable.patterns @ weights)
+def _plumes(variable: Variable, shown: list[tuple[str, Any, Any]]) -> Picture:
+    figure, (row,) = panels(1, len(shown), height=3.5, sharey=True)
+    is_pattern = bool(variable.grid.dims) and variable.is_linear
+    weights = variable.analysis[:, 0] if is_pattern else variable.grid.area
+    for axes, (start, truth, cells) in zip(row, shown, strict=True):
+        is_seen = ~truth.isnan().all(dim=1)
+        true, ensemble = (truth.nan_to_num() @ weights).where(is_seen, torch.nan), cells @ weights
         lead = ensemble.shape[1]
         ensemble = torch.cat([true[-lead - 1].expand(len(ensemble), 1), ensemble], dim=1).numpy()
         for share, label in ((5, "90%"), (25, "50%")):
@@ -101,29 +106,35 @@ def _plumes(variable: Variable, cases: list[tuple[str, Any, Any]]) -> Picture:
                 range(lead + 1), *band, label=label, **BAND | {"alpha": 0.3 + share / 50}
             )
         axes.plot(ensemble.mean(axis=0), label="mean forecast", **CLOSURE)
-        axes.plot(np.arange(len(true)) + lead + 1 - len(true), true, label="observed", **TRUTH)
+        steps, dots = np.arange(len(true)) + lead + 1 - len(true), "" if is_seen.all() else "."
+        axes.plot(steps, true, marker=dots, label="observed", **TRUTH)
         axes.set(title=f"from {start}", xlabel="lead")
-    row[0].set_ylabel(plain(variable.components[0]))
+    is_mean = variable.grid.dims and not is_pattern
+    row[0].set_ylabel(plain(f"mean of {variable.name}" if is_mean else variable.components[0]))
     legend(figure, row[0])
-    return Picture("Forecast plumes", "Anomalies, forecast from the past alone.", figure)
+    return Picture("Forecast plumes", f"{_kind(variable)}, forecast from the past alone.", figure)
 
 
-def _maps(variable: Variable, start: str, truth: Any, components: Any) -> Picture:
-    lead = components.shape[1]
+def _kind(variable: Variable) -> str:
+    return "Anomalies" if variable.is_linear else "Values"
+
+
+def _maps(variable: Variable, start: str, truth: Any, ensemble: Any) -> Picture:
+    lead = ensemble.shape[1]
     leads = np.unique(np.ceil(lead * np.array([0.25, 0.5, 1])).astype(int))
     figure, grid = panels(2, len(leads), height=4.4, sharex=True, sharey=True)
     fields = {
         "observed": truth[-lead:],
-        "mean forecast": components.mean(dim=0) @ variable.patterns,
+        "mean forecast": ensemble.mean(dim=0),
     }
-    limit = float(np.percentile(truth[-lead:].abs(), 99))
+    limit = float(np.nanpercentile(truth.abs(), 99))
     for row, (name, cells) in zip(grid, fields.items(), strict=True):
         for axes, step in zip(row, leads, strict=True):
             field = variable.grid.field(cells[step - 1], ()).squeeze()
             mesh = draw_map(axes, field, limit)
             axes.set_title(f"{name}, lead {step}", fontsize=10)
     figure.colorbar(mesh, ax=grid, label=plain(variable.attributes.get("units", "")))
-    return Picture("Forecast maps", f"Anomalies of {variable.name}, from {start}.", figure)
+    return Picture("Forecast maps", f"{_kind(variable)} of {variable.name}, from {start}.", figure)
 
 
 def _skill(scores: xr.Dataset, name: str) -> Picture:

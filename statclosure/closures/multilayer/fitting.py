@@ -1,5 +1,6 @@
 """Empirical model reduction, with one pass over the record for each level."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -10,12 +11,13 @@ from statclosure.closures.multilayer.constraints import constrained
 from statclosure.closures.multilayer.layers import Layers
 from statclosure.closures.multilayer.regression import BlockSums, Fit, as_ridges
 from statclosure.closures.multilayer.terms import CROSS, SEASONAL
-from statclosure.data.series.series_data import Stretch
+from statclosure.data.series.seasons import Cycle, seasonal_spread
+from statclosure.data.series.stretches import Piece, Stretch
 from statclosure.workers import ALONE, Workers
 
 # In the rule of Appendix A, R² may be this far from 1/2, or 2.6 standard errors if that is more.
 _WHITE, _STANDARD_ERRORS = 0.01, 2.6
-_ROUND_OFF = 1e-14
+_ROUND_OFF, _SEASONAL_ROWS = 1e-14, 100_000
 
 
 class LevelFitter:
@@ -104,3 +106,16 @@ class LevelFitter:
             return None
         self.layers.add_level(fit.coefficients)
         return fit
+
+
+def fit_noise_cycle(cycle: Cycle, layers: Layers, pieces: Sequence[Piece], per_year: float) -> None:
+    """Set the log of each noise's size by season, where it clearly has a cycle."""
+    rows, noises, seasons = slice(-_SEASONAL_ROWS, None), [], []
+    for piece in (each for each in pieces if len(each) > layers.levels + 1):
+        values, season = (x.to(layers.main) for x in (piece[rows], piece.seasons[rows]))
+        noises.append(layers.unfold(values, season)[1].cpu().double())
+        seasons.append(piece.seasons[rows][: len(noises[-1])])
+    cycle.zero_()
+    for index, noise in enumerate(torch.cat(noises).split(1, dim=1)):
+        if (found := seasonal_spread(noise, torch.cat(seasons), per_year)) is not None:
+            cycle[: len(found), index].copy_(found[:, 0])

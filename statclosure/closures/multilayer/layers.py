@@ -5,7 +5,7 @@ from jaxtyping import Float
 from torch import Tensor, nn
 
 from statclosure.closures.multilayer.terms import MainTerms
-from statclosure.data.series.encoder import seasonal_waves
+from statclosure.data.series.seasons import seasonal_waves
 
 Values = Float[Tensor, "*batch time variable"]
 State = Float[Tensor, "*batch level*variable"]

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any, Self
 
@@ -25,17 +26,21 @@ from statclosure.closures.closed_form import ClosedFormClosure
 from statclosure.closures.closure import HeldOut
 from statclosure.closures.multilayer.constraints import CONSTRAINTS
 from statclosure.closures.multilayer.ensembles import Ensembles
-from statclosure.closures.multilayer.fitting import LevelFitter
+from statclosure.closures.multilayer.fitting import LevelFitter, fit_noise_cycle
 from statclosure.closures.multilayer.layers import Layers, Values
+from statclosure.closures.multilayer.recent import recent_past
 from statclosure.closures.multilayer.regression import as_ridges
 from statclosure.closures.multilayer.terms import GROUPS, MainTerms
 from statclosure.data.series.encoder import AnomalyEncoder
-from statclosure.data.series.records import Series, latest
-from statclosure.data.series.series_data import MOST_LEVELS, SeriesData, Stretch
+from statclosure.data.series.origins import Origin, decoded, origins
+from statclosure.data.series.records import Series
+from statclosure.data.series.seasons import SPREAD_HARMONICS
+from statclosure.data.series.series_data import SeriesData
+from statclosure.data.series.stretches import MOST_LEVELS, Piece, Stretch
 from statclosure.devices import Device, uncompiled
 from statclosure.errors import ExtrapolationWarning, InputError
 from statclosure.io.series import read_series
-from statclosure.solvers.integration import as_generator
+from statclosure.solvers.integration import as_generator, generator_for
 from statclosure.workers import Workers
 
 _STORED_STARTS, _USUAL_MOST_LEVELS = 64, 8
@@ -63,6 +68,7 @@ class MultilayerClosure(ClosedFormClosure):
     extremes: Tensor
     determinations: Tensor
     inverse_model: Tensor
+    noise_cycle: Tensor | None
 
     def __init__(
         self,
@@ -90,8 +96,6 @@ class MultilayerClosure(ClosedFormClosure):
             raise InputError(f"levels may be up to {MOST_LEVELS}, not {levels}.")
         if constraints != "none" and not isinstance(quadratic, bool):
             raise InputError("Constraints need all quadratic terms or none, not chosen ones.")
-        if floor is not None and any(each.grid.dims for each in self.encoder.variables):
-            raise InputError("A floor applies to single series, not to the EOFs of a field.")
         options = {
             "quadratic": quadratic if isinstance(quadratic, bool) else [list(x) for x in quadratic],
             "levels": levels,
@@ -117,29 +121,44 @@ class MultilayerClosure(ClosedFormClosure):
         }
         for name, shape in shapes.items():
             self.register_buffer(name, torch.full(shape, torch.nan, dtype=torch.float64))
+        steady = torch.zeros(2 * SPREAD_HARMONICS + 1, size, dtype=torch.float64)
+        self.register_buffer("noise_cycle", steady if training.get("has_seasons") else None)
 
     @classmethod
     def from_data(cls, data: SeriesData, *, harmonics: int | None = None, **options: Any) -> Self:
+        """An unfitted model, with the cycles, levels, powers and EOFs that the data call for.
+
+        Args:
+            data: the series that it will be fitted to.
+            harmonics, options: as the class describes them.
+
+        Returns:
+            The model, for `statclosure.fit(model, data)`.
+        """
         if not isinstance(data, SeriesData):
             raise InputError("A multilayer model is fitted on series: use SeriesData.")
         if harmonics and not data.years:
             raise InputError("Seasonal coefficients need dates, with three or more in a year.")
-        encoder = data.encoder(common_scale=options.get("constraints", "none") != "none")
+        is_free = options.get("constraints", "none") == "none"
+        # Products and their constraints are meant for the variables as they are given.
+        has_power = is_free and not options.get("quadratic")
+        encoder = data.encoder(not is_free, has_power=has_power, has_spread=is_free)
         if harmonics is None:
             harmonics = int(data.years >= 10 and data.samples >= 12 * len(encoder.components))
         times = [each["time"].values for each in data.training]
         first, last = min(each[0] for each in times), max(each[-1] for each in times)
         training = {"name": data.name, "samples": data.samples}
         training |= {"first": data.cadence.text(first), "last": data.cadence.text(last)}
+        training |= {"has_seasons": data.years >= 3, "notes": data.notes}
         model = cls(encoder.describe(), training, harmonics=harmonics, **options)
         levels, terms = model.hparams["levels"] or 0, model.layers.terms
         coefficients = max(terms.count, (levels + 1) * terms.size)
-        lagged = sum(max(0, len(each) - levels - 2) for each in times)
+        lagged = sum(max(0, each - levels - 2) for each in data.lengths)
         if lagged < 2 * coefficients:
             raise InputError(
                 f"{data.name} is too short: {coefficients} coefficients in an equation need "
                 f"{2 * coefficients + levels + 2} successive times or more, and it has "
-                f"{sum(map(len, times))}. Take fewer variables, levels or terms."
+                f"{sum(data.lengths)}. Take fewer variables, levels or terms."
             )
         return model
 
@@ -161,7 +180,7 @@ class MultilayerClosure(ClosedFormClosure):
     def ensembles(self) -> Ensembles:
         if self.starts.isnan().any():
             raise InputError("This closure is not fitted yet: call statclosure.fit.")
-        return Ensembles(self.layers, self.encoder, self.hparams["floor"])
+        return Ensembles(self.layers, self.encoder, self.hparams["floor"], self.noise_cycle)
 
     @uncompiled
     def forward(
@@ -191,16 +210,31 @@ class MultilayerClosure(ClosedFormClosure):
         *,
         device: Device = None,
     ) -> xr.Dataset:
-        """An ensemble from the end of a series or a file. Each variable is (member, lead, ...)."""
+        """An ensemble from the end of a series.
+
+        Args:
+            series: the past, as a file or an object. It may have gaps and a ragged end. A level
+                that drifts is followed through all of it.
+            lead: the number of steps ahead.
+            members: the size of the ensemble.
+            seed: the source of the noise.
+            device: where to compute; by default where the model is.
+
+        Returns:
+            Each variable over (member, lead, ...) in its own units, with the time of each lead.
+        """
         lead, members = as_count(lead, "lead"), as_count(members, "members")
         self._require_memory(members, lead)
-        recent = latest(series, self.encoder, self.levels + 1)
-        past, now = self.encoder.encode(recent), recent["time"].values[-1]
-        self._warn_if_far(past[-1])
+        recent = recent_past(series, self.encoder, self.levels + 1)
+        now, last = recent["time"].values[-1], np.array([recent.sizes["time"] - 1])
+        departures = self.encoder.departures(recent)
+        past, starts = origins(self.encoder, departures, last, self.levels + 1, members, seed)
+        self._warn_if_far(past[:, 0, -1].mean(dim=0))
         leads, time = np.arange(1, lead + 1), self.encoder.cadence.after(now, lead)
-        season, pasts = self.encoder.seasons([now])[0], past.expand(members, -1, -1)
-        values = self.on(device).ensembles.run_in_parts(pasts, season, leads, seed, paired=True)
-        result = self.encoder.decode(values, self.encoder.seasons(time), "lead")
+        season, ensembles = self.encoder.seasons([now])[0], self.on(device).ensembles
+        values = ensembles.run_in_parts(past[:, 0], season, leads, seed, paired=True)
+        starts = [each.at(0) for each in starts]
+        result = self._decode(values, self.encoder.seasons(time), leads, "lead", seed, starts)
         described = {"long_name": f"steps of {self.encoder.cadence} ahead"}
         result = result.assign_coords(lead=("lead", leads, described), time=("lead", time))
         return result.assign_attrs(title=f"Forecast from {self.encoder.cadence.text(now)}")
@@ -217,7 +251,18 @@ class MultilayerClosure(ClosedFormClosure):
     ) -> xr.Dataset:
         """Free runs from states of the training record, linear between the model's own steps.
 
-        Time is in the record's unit, or in months or days from New Year if the record has dates.
+        A level that drifts stays where the training period left it.
+
+        Args:
+            duration, interval: of the run and of its outputs. Time is in the record's unit, or in
+                months or days from New Year if the record has dates.
+            members: the number of runs.
+            seed: the source of the starts and of the noise.
+            device: where to compute; by default where the model is.
+
+        Returns:
+            `state` over (member, time, variable), with the series and the fields' EOF amplitudes;
+            and each field as maps.
         """
         time, members = output_times(duration, interval), as_count(members, "members")
         self._require_memory(members, len(time))
@@ -232,9 +277,13 @@ class MultilayerClosure(ClosedFormClosure):
             ensembles.run_in_parts(past, season, steps, seed),
             ensembles.seasons(season, steps),
         )
-        result = self.encoder.decode(values, seasons, "time")
+        result = self._decode(values, seasons, steps, "time", seed)
+        parts = [
+            part.numpy() if x.grid.dims else result[x.name].values[..., None]
+            for x, part in self.encoder.split(values)
+        ]
         result = result.drop_vars([x.name for x in self.encoder.variables if not x.grid.dims])
-        state = self.encoder.indices(values, seasons).cpu().numpy()
+        state = np.concatenate(parts, axis=-1)
         unit = {"month": "months", "second": "days"}.get(self.encoder.cadence.unit, "1")
         return result.assign(state=(("member", "time", "variable"), state)).assign_coords(
             time=("time", time, {"long_name": "model time", "units": unit}),
@@ -299,7 +348,10 @@ class MultilayerClosure(ClosedFormClosure):
             self._fitter.end_pass(Workers())
         self.determinations[: self.levels + 1] = torch.stack(self._fitter.determinations)
         self.inverse_model.copy_(self._fitter.inverse_model)
-        self._keep_starts(self.data.training)
+        pieces = self.data.stretches(self.encoder).pieces
+        self._keep_starts(pieces)
+        if self.noise_cycle is not None:
+            fit_noise_cycle(self.noise_cycle, self.layers, pieces, self.encoder.cadence.per_year)
 
     def validation_loss(self, data: SeriesData) -> float:
         """The variance of one step's noise in standardised units, as blocks left out show it."""
@@ -309,30 +361,42 @@ class MultilayerClosure(ClosedFormClosure):
         """The forecast from the end of the training record."""
         return self.forecast(self.data.training[-1])
 
-    def _keep_starts(self, records: list[xr.Dataset]) -> None:
+    def _decode(
+        self,
+        components: Values,
+        seasons: Tensor,
+        steps: np.ndarray,
+        dim: str,
+        seed: int,
+        starts: Sequence[Origin] = (),
+    ) -> xr.Dataset:
+        """Each variable over (member, dim, ...), in its own units."""
+        fields, generator, floor = {}, generator_for(seed, 1), self.hparams["floor"]
+        for (each, part), origin in zip_longest(self.encoder.split(components), starts):
+            cells = decoded(each, part, seasons, steps, generator, origin, floor)
+            fields[each.name] = each.grid.field(cells, ("member", dim)).assign_attrs(
+                each.attributes
+            )
+        return xr.Dataset(fields)
+
+    def _keep_starts(self, pieces: list[Piece]) -> None:
         """Stretches of the record that end at the first step of a year."""
         length, found = self.levels + 1, []
-        for record in records:
-            seasons = self.encoder.seasons(record["time"].values).numpy()
-            ends = np.arange(length - 1, len(seasons))
-            ends = ends[
-                seasons[ends] <= seasons.min() + 0.5 / max(self.encoder.cadence.per_year, 1)
-            ]
-            found += [(record, end) for end in ends[:: 1 + len(ends) // _STORED_STARTS]]
-        found = found or [
-            (record, len(record["time"]) - 1) for record in records if len(record["time"]) >= length
-        ]
+        first = min(each.seasons.min() for each in pieces)
+        for piece in pieces:
+            is_first = piece.seasons <= first + 0.5 / max(self.encoder.cadence.per_year, 1)
+            ends = length - 1 + np.flatnonzero(is_first[length - 1 :].numpy())
+            found += [(piece, end) for end in ends[:: 1 + len(ends) // _STORED_STARTS]]
+        found = found or [(piece, len(piece) - 1) for piece in pieces if len(piece) >= length]
         self.starts.zero_()
         for place, index in enumerate(np.arange(_STORED_STARTS) * len(found) // _STORED_STARTS):
-            record, end = found[index]
-            self.starts[place, -length:] = self.encoder.encode(
-                record.isel(time=slice(end + 1 - length, end + 1))
-            )
-        self.start_season.copy_(self.encoder.seasons(record["time"].values[[end]])[0])
+            piece, end = found[index]
+            self.starts[place, -length:] = piece[end + 1 - length : end + 1]
+        self.start_season.copy_(piece.seasons[end])
 
     def _require_memory(self, members: int, times: int) -> None:
         cells = sum(each.grid.is_valid.numel() for each in self.encoder.variables)
-        require_memory(40 * members * times * cells, f"{members:,} members at {times:,} times")
+        require_memory(64 * members * times * cells, f"{members:,} members at {times:,} times")
 
     def _warn_if_far(self, values: Tensor) -> None:
         low, high = self.extremes.cpu()

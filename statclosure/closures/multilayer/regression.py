@@ -9,7 +9,7 @@ from torch import Tensor
 
 from statclosure.checks import as_numbers, require_choice
 from statclosure.closures.multilayer.terms import FREE, GROUPS, LEFT_OUT
-from statclosure.data.series.series_data import FOLDS
+from statclosure.data.series.stretches import FOLDS
 from statclosure.errors import InputError
 
 # Ridges are relative to each predictor's own sum of squares. The least only keeps solves regular.

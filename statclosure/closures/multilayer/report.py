@@ -9,11 +9,13 @@ from torch import Tensor
 
 from statclosure.analysis.climate import Climate
 from statclosure.closures.closure import EvaluationOptions, built_in_evaluation
-from statclosure.closures.multilayer import diagnostics
+from statclosure.closures.multilayer import choices, diagnostics
 from statclosure.closures.multilayer import figures as forecasts
 from statclosure.closures.multilayer.evaluation import METHODS, hindcasts
 from statclosure.closures.multilayer.model import MultilayerClosure
-from statclosure.data.series.records import in_terms_of, whole_records
+from statclosure.data.series.gaps import LONGEST_BRIDGE, evenly
+from statclosure.data.series.records import in_terms_of
+from statclosure.data.series.stretches import encoded_pieces
 from statclosure.errors import DivergenceError
 from statclosure.report import climate
 from statclosure.report.figures import CLOSURE, GUIDE, TRUTH, panels, plain
@@ -28,20 +30,13 @@ def evaluate_multilayer(
     model: MultilayerClosure, reference: Any, asked: EvaluationOptions
 ) -> Report:
     cadence, members = model.encoder.cadence, asked.members or _MEMBERS
-    records = [
-        record
-        for series in in_terms_of(reference, model.encoder)
-        for record in whole_records(series, cadence, "split")
-    ]
+    records = [evenly(each, cadence) for each in in_terms_of(reference, model.encoder)]
     scores = hindcasts(model, records, lead=asked.lead, members=members, seed=asked.seed)
     names = scores["variable"].values.tolist()
     shown = next(name for name in (*model.hparams["leading"], *names) if name in names)
     longest = max(records, key=lambda each: each.sizes["time"])
-    encoded = [
-        (model.encoder.encode(each), model.encoder.seasons(each["time"].values))
-        for each in records
-        if each.sizes["time"] > model.levels + 2
-    ]
+    pieces = encoded_pieces(records, model.encoder, LONGEST_BRIDGE if model.encoder.bridge else 0)
+    encoded = [(each[:], each.seasons) for each in pieces if len(each) > model.levels + 2]
     rates = diagnostics.eigenvalues(model.layers)
     metrics: dict[str, Any] = {
         "levels": model.levels,
@@ -53,14 +48,16 @@ def evaluate_multilayer(
             str(name): _skill(scores.sel(variable=name)) for name in scores["variable"].values
         },
         "overlaps_training": bool(scores.attrs["overlaps_training"]),
+        "chosen": choices.as_plain(model),
     }
     sections: list[Picture | Table] = [
         *forecasts.pictures(model, longest, scores, shown, members, asked.seed),
         forecasts.table(scores, shown),
+        choices.table(model),
     ]
     notes = _notes(model, scores, rates)
     try:
-        if (length := min(longest.sizes["time"], _MOST_TIMES)) >= _FEWEST_TIMES:
+        if (length := min(max(map(len, pieces)), _MOST_TIMES)) >= _FEWEST_TIMES:
             runs = _runs(model, encoded, length, asked.seed)
             true = Climate(runs["truth"]["state"].values, lags=min(_MOST_LAGS, length // 10))
             errors = climate.errors_of(runs, true)
@@ -90,11 +87,26 @@ def evaluate_multilayer(
     }
     training = model.hparams["training"]
     summary = (
+        f"{_verdict(scores.sel(variable=shown), shown)} "
         f"Fitted from {training['first']} to {training['last']}, and scored by "
         f"{scores.attrs['starts']:,} hindcasts on data {asked.source}. A lead counts steps of "
         f"{cadence}. Scores are those of anomalies, in each variable's own units."
     )
     return Report(metrics, summary, headlines, sections, notes)
+
+
+def _verdict(scores: xr.Dataset, name: str) -> str:
+    ours, theirs = scores["rmse"].isel(lead=-1).values[[0, -1]]
+    if not theirs > 0:
+        return f"There are too few changes of {name} to judge its forecasts."
+    gain, coverage = 1 - ours / theirs, float(scores["coverage"].mean())
+    skill = "are no better than" if gain > -0.02 else f"are {-gain:.0%} worse than"
+    skill = f"have {gain:.0%} less error than" if gain > 0.02 else skill
+    width = "too narrow" if coverage < 0.82 else "too wide" if coverage > 0.96 else "about right"
+    return (
+        f"At lead {scores.sizes['lead']}, forecasts of {name} {skill} persistence. Their 90% "
+        f"intervals cover {coverage:.0%}, which is {width}."
+    )
 
 
 def _skill(scores: xr.Dataset) -> dict[str, Any]:
@@ -111,7 +123,8 @@ def _plain(values: Any) -> Any:
 
 
 def _notes(model: MultilayerClosure, scores: xr.Dataset, rates: Tensor) -> list[str]:
-    notes, options = [], model.hparams
+    options = model.hparams
+    notes = list(options["training"].get("notes", ()))
     if scores.attrs["overlaps_training"]:
         notes.append("These hindcasts lie in the training period, so they flatter the model.")
     if options["levels"] is None and 0 < model.levels == model.most_levels:
@@ -119,14 +132,14 @@ def _notes(model: MultilayerClosure, scores: xr.Dataset, rates: Tensor) -> list[
             f"Levels were added up to the limit of {model.levels}: the noise may not be white."
         )
     if not options["quadratic"] and len(rates) and rates.real.max() > 0:
-        notes.append("The linear part is unstable, so long runs grow. The record may have a trend.")
+        notes.append("The linear part is unstable, so long runs grow. Try data.trend=true.")
     return notes
 
 
 def _runs(
     model: MultilayerClosure, encoded: list[tuple[Tensor, Tensor]], length: int, seed: int
 ) -> climate.Runs:
-    """The longest records, and free runs as long, each without its seasonal cycle."""
+    """The longest records, and free runs as long, without their seasonal cycles and drift."""
     true = torch.stack([values[:length] for values, _ in encoded if len(values) >= length])
     members = int(np.clip(_MOST_TIMES // length, len(true), len(model.starts)))
     generator, steps = as_generator(seed, model.device), np.arange(1, length + 1)

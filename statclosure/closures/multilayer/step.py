@@ -5,6 +5,7 @@ from torch import Tensor
 
 from statclosure.closures.multilayer.model import MultilayerClosure
 from statclosure.closures.one_step import Named, OneStep, built_in_step
+from statclosure.data.series.eofs import leftover_step
 
 
 @built_in_step.register
@@ -13,25 +14,38 @@ def multilayer_step(model: MultilayerClosure) -> OneStep:
     ensembles, layers, levels = model.ensembles, model.layers, model.levels
     past, per_year = model.starts[0, -levels - 1 :], model.encoder.cadence.per_year
     seasons = ensembles.seasons(model.start_season, np.arange(-levels, 1)).to(past)
-    year = per_year or 1.0
+    year, floor = per_year or 1.0, ensembles.floor
+    # Each cell has a red noise of its own, for what the EOFs leave over.
+    leftovers = {x.name: x.leftover for x in model.encoder.variables if x.leftover is not None}
+    widths = [layers.size, *(each.shape[1] for each in leftovers.values())]
 
     def advance(state: Named, _: Named, noise: Tensor) -> tuple[Named, Named]:
         # Whole steps are counted, since fractions of a year would gather rounding errors.
         count = (state["step_of_year"] + 1) % year
         before, after = (seasons[-1] + x / year for x in (state["step_of_year"], count))
-        kicks = (noise @ layers.noise.T)[:, None]
-        following, values = layers(state["levels"], before, kicks, ensembles._floors(after))
-        outputs = {
-            each.name: each.grid.filled((part @ each.patterns.to(part) + each.normal(after))[:, 0])
-            for each, part in model.encoder.split(values)
+        shared, *own = noise.split(widths, dim=-1)
+        kicks = ensembles.kicks(shared[:, None], before)
+        following, values = layers(state["levels"], before, kicks, ensembles.floors(after))
+        rests = {
+            f"{name}_leftover": leftover_step(each, state[f"{name}_leftover"], drawn)
+            for (name, each), drawn in zip(leftovers.items(), own, strict=True)
         }
-        return {"levels": following, "step_of_year": count}, outputs
+        outputs = {}
+        for each, part in model.encoder.split(values):
+            departures = part[:, 0] @ each.patterns.to(part) + rests.get(f"{each.name}_leftover", 0)
+            cells = each.values(departures, after[:, 0])
+            outputs[each.name] = each.grid.filled(
+                cells if floor is None else cells.clamp_min(floor)
+            )
+        return {"levels": following, "step_of_year": count} | rests, outputs
 
+    start = {"levels": layers.start(past, seasons)}
+    start["step_of_year"] = past.new_tensor([-levels % year])
     return OneStep(
         advance,
-        {"levels": layers.start(past, seasons), "step_of_year": past.new_tensor([-levels % year])},
+        start | {f"{name}_leftover": past.new_zeros(x.shape[1]) for name, x in leftovers.items()},
         model.interval,
-        noises=layers.size,
+        noises=sum(widths),
         start_time=-levels * model.interval,
         notes={each.name: each.attributes | each.grid.axes for each in model.encoder.variables},
     )

@@ -7,7 +7,7 @@ from jaxtyping import Float, Int
 from torch import Tensor, nn
 
 from statclosure.checks import require_choice
-from statclosure.data.series.encoder import seasonal_waves
+from statclosure.data.series.seasons import seasonal_waves
 from statclosure.errors import InputError
 
 MOST_TERMS = 1000

@@ -1,71 +1,27 @@
 """From a series' own variables to a few standardised anomalies, and back."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+import scipy.linalg
 import torch
 import xarray as xr
 from jaxtyping import Float
 from torch import Tensor
 
-from statclosure.data.grids import Grid
+from statclosure.data.series import gaps
+from statclosure.data.series.bounds import lag_correlation
+from statclosure.data.series.bridge import Bridge, Evidence
+from statclosure.data.series.seasons import Cells, seasonal_waves
+from statclosure.data.series.variable import Choices, Departures, Variable
 from statclosure.errors import InputError
 from statclosure.io.cadence import Cadence
 
-_CHECKED_ROWS = 20_000
+__all__ = ["AnomalyEncoder", "seasonal_waves"]
 
-
-def seasonal_waves(year_fraction: Tensor, harmonics: int) -> Float[Tensor, "*time wave"]:
-    """1, and then the cosine and sine of each harmonic of the year."""
-    if not harmonics:  # ONNX cannot reshape an empty array.
-        return torch.ones_like(year_fraction[..., None])
-    turns = torch.arange(1, harmonics + 1, device=year_fraction.device)
-    angle = 2 * torch.pi * year_fraction[..., None] * turns
-    waves = torch.stack([angle.cos(), angle.sin()], dim=-1).flatten(-2)
-    return torch.nn.functional.pad(waves, (1, 0), value=1.0)
-
-
-@dataclass(frozen=True)
-class Variable:
-    """A field is reduced to its leading EOFs. A single series is a field of one cell."""
-
-    name: str
-    attributes: dict[str, str]
-    grid: Grid
-    cycle: Float[Tensor, "wave cell"]
-    analysis: Float[Tensor, "cell component"]
-    patterns: Float[Tensor, "component cell"]
-
-    @classmethod
-    def fit(cls, records: Sequence[xr.DataArray], waves: Tensor, eofs: int) -> Self:
-        first, grid = records[0], Grid.of(records[0])
-        values = torch.cat([grid.cells(each) for each in records])
-        cycle = torch.linalg.pinv(waves.T @ waves, rtol=1e-9, hermitian=True) @ (waves.T @ values)
-        anomalies = values - waves @ cycle
-        if anomalies.std(dim=0).max() <= 1e-12 * values.abs().max():
-            kind = (
-                "constant"
-                if values.std(dim=0).max() <= 1e-12 * values.abs().max()
-                else "the same every year"
-            )
-            raise InputError(f"{first.name} is {kind}. Leave it out, with data.variables.")
-        analysis = _leading_directions(anomalies, grid.area, eofs)
-        analysis = analysis / (anomalies @ analysis).std(dim=0, correction=0)
-        patterns = (anomalies @ analysis).T @ anomalies / len(anomalies)
-        attributes = {
-            key: str(first.attrs[key]) for key in ("units", "long_name") if key in first.attrs
-        }
-        return cls(str(first.name), attributes, grid, cycle, analysis, patterns)
-
-    @property
-    def components(self) -> list[str]:
-        numbered = [f"{self.name}_pc{n + 1}" for n in range(len(self.patterns))]
-        return numbered if self.grid.dims else [self.name]
-
-    def normal(self, year_fraction: Tensor) -> Float[Tensor, "*time cell"]:
-        return seasonal_waves(year_fraction, len(self.cycle) // 2) @ self.cycle.to(year_fraction)
+_CHECKED_ROWS, _BRIDGED_ROWS = 20_000, 60_000
 
 
 @dataclass(frozen=True)
@@ -74,31 +30,52 @@ class AnomalyEncoder:
 
     variables: list[Variable]
     cadence: Cadence
+    bridge: Bridge | None = None
+    period: list[float] | None = None  # the first and last time of training, in years
 
     @classmethod
     def fit(
         cls,
         records: Sequence[xr.Dataset],
         cadence: Cadence,
+        choices: Mapping[str, Choices],
         *,
-        harmonics: int,
-        eofs: int,
         common_scale: bool,
     ) -> Self:
         if "lead" in records[0] or "variable" in records[0]:
             raise InputError(
                 "The names lead and variable are those of results: rename that series."
             )
-        seasons = np.concatenate([cadence.year_fraction(x["time"].values) for x in records])
-        waves = seasonal_waves(torch.from_numpy(seasons), harmonics)
-        variables = [Variable.fit([x[name] for x in records], waves, eofs) for name in records[0]]
+        self = cls([], cadence)
+        if cadence.unit != "1":  # The last record leaves the level that later ones go on from.
+            records = sorted(records, key=lambda each: self._years(each)[1])
+            first = min(self._years(each)[0] for each in records)
+            self = replace(self, period=[first, self._years(records[-1])[1]])
+        seasons = [self.seasons(each["time"].values) for each in records]
+        variables = [Variable.fit([x[k] for x in records], seasons, choices[k]) for k in choices]
         _require_distinct(records, [each.name for each in variables if not each.grid.dims])
-        return cls(_on_one_scale(variables) if common_scale else variables, cadence)
+        self = replace(self, variables=_on_one_scale(variables) if common_scale else variables)
+        return replace(self, bridge=self._fitted_bridge(records))
+
+    def _fitted_bridge(self, records: Sequence[xr.Dataset]) -> Bridge:
+        recent = [each.isel(time=slice(-_BRIDGED_ROWS, None)) for each in records]
+        uncovered = [self._drawn(each) for each in recent]
+        pieces = [
+            self.evidence([each[rows] for each in cells])
+            for record, cells in zip(recent, uncovered, strict=True)
+            for rows in gaps.pieces(gaps.has_values(record), gaps.LONGEST_BRIDGE)
+        ]
+        first_guess = [
+            _correlation(torch.cat(cells)).expand(len(variable.patterns))
+            for variable, cells in zip(self.variables, zip(*uncovered, strict=True), strict=True)
+        ]
+        return Bridge.fit(pieces, torch.cat(first_guess))
 
     @classmethod
     def from_description(cls, description: dict[str, Any]) -> Self:
-        variables = [Variable(**x | {"grid": Grid(**x["grid"])}) for x in description["variables"]]
-        return cls(variables, Cadence(**description["cadence"]))
+        variables = [Variable.from_description(each) for each in description["variables"]]
+        bridge = Bridge(**description["bridge"]) if description.get("bridge") else None
+        return cls(variables, Cadence(**description["cadence"]), bridge, description.get("period"))
 
     def describe(self) -> dict[str, Any]:
         return asdict(self)
@@ -107,58 +84,88 @@ class AnomalyEncoder:
     def components(self) -> list[str]:
         return [name for each in self.variables for name in each.components]
 
+    @property
+    def is_local(self) -> bool:
+        """Whether a time that has every value is encoded from those alone."""
+        return all(each.drift is None and each.latent is None for each in self.variables)
+
     def seasons(self, time: Any) -> Float[Tensor, " time"]:
         return torch.from_numpy(self.cadence.year_fraction(np.asarray(time)))
 
-    def anomalies(self, record: xr.Dataset) -> list[Float[Tensor, "time cell"]]:
-        seasons = self.seasons(record["time"].values)
-        return [x.grid.cells(record[x.name]) - x.normal(seasons) for x in self.variables]
+    def since_training(self, record: xr.Dataset) -> float | None:
+        """The steps from the end of training to the start of a record that continues it."""
+        if self.period is None:
+            return None
+        (first, last), (begin, end) = self.period, self._years(record)
+        return (begin - last) * self.cadence.per_year if begin > first and end >= last else None
+
+    def departures(self, record: xr.Dataset) -> list[Departures]:
+        seasons, since = self.seasons(record["time"].values), self.since_training(record)
+        return [x.departures(x.cells(record[x.name]), seasons, since) for x in self.variables]
+
+    def evidence(self, cells: Sequence[Cells]) -> Evidence:
+        """What each variable's departures tell about the components."""
+        values, scaled, weights = [], [], []
+        for each, part in zip(self.variables, cells, strict=True):
+            exact = 1e-4 * each.patterns.abs().max()
+            spread = exact if each.leftover is None else each.leftover[0].clamp_min(exact)
+            values.append(part @ each.analysis)
+            scaled.append(part / spread)
+            weights.append((each.patterns / spread).numpy())
+        return Evidence(
+            torch.cat(values, dim=-1).numpy(),
+            torch.cat(scaled, dim=-1).numpy(),
+            scipy.linalg.block_diag(*weights),
+        )
 
     def encode(self, record: xr.Dataset) -> Float[Tensor, "time component"]:
-        pairs = zip(self.anomalies(record), self.variables, strict=True)
-        return torch.cat([anomaly @ each.analysis for anomaly, each in pairs], dim=-1)
+        """For a fit, as it looks ahead: missing values are drawn, but long gaps stay NaN."""
+        evidence, random = self.evidence(self._drawn(record)), np.random.default_rng(0)
+        if np.isnan(evidence.values).any():
+            for rows in gaps.pieces(gaps.has_values(record), gaps.LONGEST_BRIDGE):
+                evidence.values[rows] = self.bridging.filled(evidence.during(rows), random)
+        return torch.from_numpy(evidence.values)
+
+    @property
+    def bridging(self) -> Bridge:
+        if self.bridge is None:
+            raise InputError(
+                "Values are missing, and this checkpoint is of a release that could not bridge "
+                "them. Fill the gaps, or fit the model again."
+            )
+        return self.bridge
 
     def split(self, components: Tensor) -> list[tuple[Variable, Tensor]]:
         parts = components.split([len(each.patterns) for each in self.variables], dim=-1)
         return list(zip(self.variables, parts, strict=True))
 
-    def decode(
-        self, components: Float[Tensor, "member time component"], seasons: Tensor, dim: str
-    ) -> xr.Dataset:
-        """Each variable over (member, dim, ...), in its own units and with its seasonal cycle."""
-        fields = {}
-        for each, part in self.split(components):
-            cells = part @ each.patterns.to(part) + each.normal(seasons).to(part)
-            fields[each.name] = each.grid.field(cells, ("member", dim)).assign_attrs(
-                each.attributes
-            )
-        return xr.Dataset(fields)
-
-    def indices(self, components: Tensor, seasons: Tensor | None = None) -> Tensor:
-        """The single series in their own units, and the fields' principal components as they are.
-
-        Without `seasons`, the series get their annual mean in place of their seasonal cycle.
-        """
-        parts = []
-        for each, part in self.split(components):
-            normal = each.cycle[0] if seasons is None else each.normal(seasons)
-            parts.append(
-                part if each.grid.dims else part * each.patterns[0].to(part) + normal.to(part)
-            )
+    def indices(self, components: Tensor) -> Tensor:
+        """Single series about their annual mean, and fields' principal components as they are."""
+        parts = [
+            part if x.grid.dims else part * x.patterns[0].to(part) + x.cycle[0].to(part)
+            for x, part in self.split(components)
+        ]
         return torch.cat(parts, dim=-1)
 
+    def _drawn(self, record: xr.Dataset) -> list[Cells]:
+        generator = torch.Generator().manual_seed(0)
+        pairs = zip(self.variables, self.departures(record), strict=True)
+        return [variable.uncovered(departures, generator) for variable, departures in pairs]
 
-def _leading_directions(anomalies: Tensor, area: Tensor, count: int) -> Tensor:
-    """What to multiply anomalies by, to get the principal components of the area-weighted field."""
-    weighted = anomalies * area.sqrt()
-    is_long = len(weighted) >= weighted.shape[1]  # The smaller covariance has the same spectrum.
-    variances, vectors = torch.linalg.eigh(
-        weighted.T @ weighted if is_long else weighted @ weighted.T
-    )
-    vectors = vectors.flip(-1)[:, : min(count, int((variances > 1e-10 * variances[-1]).sum()))]
-    vectors = vectors if is_long else weighted.T @ vectors
-    signs = vectors.gather(0, vectors.abs().argmax(0, keepdim=True)).sign()
-    return area.sqrt()[:, None] * vectors * signs
+    def _years(self, record: xr.Dataset) -> list[float]:
+        ends = record["time"].values[[0, -1]]
+        is_numpy = ends.dtype.kind == "M"
+        years = ends.astype("M8[Y]").astype(int) + 1970 if is_numpy else [x.year for x in ends]
+        return (years + self.cadence.year_fraction(ends)).tolist()
+
+
+def _correlation(departures: Cells) -> Tensor:
+    """Over one step, as the shortest lag that is often seen implies it."""
+    is_known = ~departures.isnan()
+    lags = range(1, min(gaps.LONGEST_BRIDGE + 2, len(departures)))
+    pairs = np.array([int((is_known[n:] & is_known[:-n]).sum()) for n in lags])
+    lag = 1 + int((pairs >= pairs.max() / 4).argmax())
+    return lag_correlation(departures, lag).mean() ** (1 / lag)
 
 
 def _on_one_scale(variables: list[Variable]) -> list[Variable]:

@@ -53,5 +53,5 @@ class ObservedData(SeriesData):
         runs: list[xr.Dataset] = as_series(
             as_run(states[:, 1:], time, system), variables and [str(each) for each in variables]
         )
-        super().__init__(runs[:members])
+        super().__init__(runs[:members], trend=False, power=False)
         self.system, self.name, self.test = system, system.name, runs[members:]

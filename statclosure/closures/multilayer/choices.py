@@ -1,0 +1,70 @@
+"""What a fit chose for each variable, for the report."""
+
+from typing import Any
+
+import torch
+
+from statclosure.closures.multilayer.model import MultilayerClosure
+from statclosure.data.series.variable import Variable
+from statclosure.report.page import Table
+
+
+def as_plain(model: MultilayerClosure) -> dict[str, Any]:
+    return {
+        each.name: {
+            "trend": each.drift.memory if each.drift else False,
+            "slope": bool(each.drift and each.drift.has_slope),
+            "power": each.bounds.power if each.bounds else False,
+            "cycle": len(each.cycle) // 2,
+            "seasonal_spread": each.log_spread is not None,
+        }
+        for each in model.encoder.variables
+    }
+
+
+def table(model: MultilayerClosure) -> Table:
+    rows = [
+        [x.name, _level(x), _shape(x), str(len(x.cycle) // 2), _spread(x), _patterns(x)]
+        for x in model.encoder.variables
+    ]
+    caption = (
+        "From the training period alone. The options data.trend, data.power, data.cycle and "
+        "data.eofs overrule these choices."
+    )
+    headings = ["Variable", "Level", "Values", "Harmonics", "Spread by season", "EOFs"]
+    return Table("What was chosen", caption, headings, rows)
+
+
+def _level(variable: Variable) -> str:
+    if not (drift := variable.drift):
+        return "fixed: no trend"
+    return f"drifts: {'a trend ' * drift.has_slope}followed over {drift.memory:.0f} steps"
+
+
+def _shape(variable: Variable) -> str:
+    if not (bounds := variable.bounds):
+        return "unbounded"
+    words = ["never negative" if bounds.ceiling is None else f"from 0 to {bounds.ceiling:g}"]
+    words += ["with zeros"] * bounds.has_zeros
+    if bounds.power != 1:
+        words.append(f"to the power {bounds.power:.2g}" if bounds.power else "as a log")
+    return ", ".join(words)
+
+
+def _spread(variable: Variable) -> str:
+    spread = torch.as_tensor(variable.spread(torch.arange(48).double() / 48))
+    if not spread.ndim or (ratio := (spread.amax(dim=0) / spread.amin(dim=0)).median()) < 1.05:
+        return "steady"
+    return f"varies {ratio:.1f}-fold"
+
+
+def _patterns(variable: Variable) -> str:
+    if not variable.grid.dims:
+        return ""
+    area, count = variable.grid.area, len(variable.patterns)
+    if variable.leftover is None:
+        return f"{count}, with all the variance"
+    kept, rest = variable.patterns.square().sum(dim=0) @ area, variable.leftover[0].square() @ area
+    return (
+        f"{count}, with {kept / (kept + rest):.0%} of the variance; the rest is noise in each cell"
+    )
