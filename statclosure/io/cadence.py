@@ -112,8 +112,10 @@ class Cadence:
             first, last = year.astype("M8[D]"), (year + 1).astype("M8[D]")
         else:
             midnight = {"hour": 0, "minute": 0, "second": 0, "microsecond": 0}
-            first = np.array([date.replace(month=1, day=1, **midnight) for date in time])
-            last = np.array([_add_months(date, 12) for date in first])
+            years = [date.year for date in time]  # Making a date is slow, so each year gets one.
+            _, some, which = np.unique(years, return_index=True, return_inverse=True)
+            begins = np.array([date.replace(month=1, day=1, **midnight) for date in time[some]])
+            first, last = begins[which], np.array([_add_months(x, 12) for x in begins])[which]
         return ((time - first) / (last - first)).astype(np.float64).reshape(shape)
 
     def text(self, moment: Any) -> str:
