@@ -12,8 +12,9 @@ from statclosure.report.page import Table
 def as_plain(model: MultilayerClosure) -> dict[str, Any]:
     return {
         each.name: {
-            "trend": each.drift.memory if each.drift else False,
-            "slope": bool(each.drift and each.drift.has_slope),
+            "trend": each.trend.drift.memory if each.trend else False,
+            "slope": bool(each.trend and each.trend.drift.has_slope),
+            "changing_cycle": bool(each.trend and each.trend.swing),
             "power": each.bounds.power if each.bounds else False,
             "cycle": len(each.cycle) // 2,
             "seasonal_spread": each.log_spread is not None,
@@ -36,9 +37,11 @@ def table(model: MultilayerClosure) -> Table:
 
 
 def _level(variable: Variable) -> str:
-    if not (drift := variable.drift):
+    if not (trend := variable.trend):
         return "fixed: no trend"
-    return f"drifts: {'a trend ' * drift.has_slope}followed over {drift.memory:.0f} steps"
+    words = f"drifts: followed over {trend.drift.memory:.0f} steps"
+    words += ", with its slope" * trend.drift.has_slope
+    return words + (f"; its cycle over {trend.swing.memory:.0f}" if trend.swing else "")
 
 
 def _shape(variable: Variable) -> str:

@@ -109,7 +109,7 @@ class Ensembles:
             return None
         parts = [
             (self.floor - x.normal(seasons)) / x.spread(seasons) * x.analysis.to(seasons)
-            if x.is_linear and not x.drift and not x.grid.dims
+            if x.is_linear and not x.trend and not x.grid.dims
             else seasons.new_full((*seasons.shape, len(x.patterns)), -RUNAWAY)
             for x in self.encoder.variables
         ]

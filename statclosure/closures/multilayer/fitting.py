@@ -1,5 +1,6 @@
 """Empirical model reduction, with one pass over the record for each level."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,7 +12,7 @@ from statclosure.closures.multilayer.constraints import constrained
 from statclosure.closures.multilayer.layers import Layers
 from statclosure.closures.multilayer.regression import BlockSums, Fit, as_ridges
 from statclosure.closures.multilayer.terms import CROSS, SEASONAL
-from statclosure.data.series.seasons import Cycle, seasonal_spread
+from statclosure.data.series.seasons import Cycle, recent_size, seasonal_spread
 from statclosure.data.series.stretches import Piece, Stretch
 from statclosure.workers import ALONE, Workers
 
@@ -109,7 +110,7 @@ class LevelFitter:
 
 
 def fit_noise_cycle(cycle: Cycle, layers: Layers, pieces: Sequence[Piece], per_year: float) -> None:
-    """Set the log of each noise's size by season, where it clearly has a cycle."""
+    """Set the log of each noise's size by season, at the end of the record."""
     rows, noises, seasons = slice(-_SEASONAL_ROWS, None), [], []
     for piece in (each for each in pieces if len(each) > layers.levels + 1):
         values, season = (x.to(layers.main) for x in (piece[rows], piece.seasons[rows]))
@@ -119,3 +120,4 @@ def fit_noise_cycle(cycle: Cycle, layers: Layers, pieces: Sequence[Piece], per_y
     for index, noise in enumerate(torch.cat(noises).split(1, dim=1)):
         if (found := seasonal_spread(noise, torch.cat(seasons), per_year)) is not None:
             cycle[: len(found), index].copy_(found[:, 0])
+        cycle[0, index] += math.log(recent_size(noise))

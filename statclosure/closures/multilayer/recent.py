@@ -26,7 +26,7 @@ def recent_past(source: Series, encoder: AnomalyEncoder, count: int) -> xr.Datas
         )
     for remark in _remarks(series, encoder):
         warnings.warn(remark, stacklevel=4)
-    is_followed = any(each.drift for each in encoder.variables)
+    is_followed = any(each.trend for each in encoder.variables)
     return series if is_followed else series.isel(time=slice(-count - MARGIN, None))
 
 
@@ -42,9 +42,9 @@ def _remarks(series: xr.Dataset, encoder: AnomalyEncoder) -> list[str]:
         elif missing := int((~is_known[-1]).sum()):
             ragged.append(f"{missing} of {is_known.shape[1]} cells of {each.name}")
         is_continued = encoder.since_training(series) is not None
-        if each.drift and len(time) < each.drift.memory and not is_continued:
+        if each.trend and len(time) < (memory := each.trend.drift.memory) and not is_continued:
             said.append(
-                f"The level of {each.name} is followed over {each.drift.memory:.0f} steps, but the "
+                f"The level of {each.name} is followed over {memory:.0f} steps, but the "
                 f"series has {len(time)}. Give a longer past."
             )
     if ragged and encoder.bridge:

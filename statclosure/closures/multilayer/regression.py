@@ -1,6 +1,7 @@
 """Ridge regression from sums over blocks of a record, which are left out in turn."""
 
 from collections.abc import Mapping
+from functools import cache
 from typing import Any, NamedTuple
 
 import torch
@@ -66,14 +67,15 @@ class BlockSums:
         if self.samples > _AMPLE * self.predictors:
             return _spread(groups, given)
 
-        def error(ridges: Ridges) -> float:
-            return float(
-                self._held_out_squares(_spread(groups, ridges)).clamp_min(1e-300).log().sum()
-            )
+        @cache  # The second round tries much of the first again.
+        def error(tried: tuple[tuple[int, float], ...]) -> float:
+            squares = self._held_out_squares(_spread(groups, dict(tried)))
+            return float(squares.clamp_min(1e-300).log().sum())
 
         ridges = given | dict.fromkeys(free, 0.1)
         for group in 2 * free:
-            ridges = min((ridges | {group: each} for each in _RIDGES), key=error)
+            options = (ridges | {group: each} for each in _RIDGES)
+            ridges = min(options, key=lambda each: error(tuple(each.items())))
         return _spread(groups, ridges)
 
     def solve(self, penalties: Tensor, products: Tensor | None = None) -> Coefficients:

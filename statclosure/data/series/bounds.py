@@ -1,6 +1,7 @@
 """Quantities that are never negative: a power that makes them normal, and what zeros hide."""
 
 from dataclasses import dataclass
+from functools import cache
 from typing import Self
 
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from statclosure.data.series.seasons import Cells, censored_fit, mean_below
 
-_POWERS = (2 / 3, 1 / 2, 1 / 3, 1 / 5, 0.0)
+_POWERS = (0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.0)
 # A power must add this much to the log likelihood: in all, and for each value.
 _GAIN, _GAIN_EACH = 6.0, 0.01
 _TRIED_CELLS, _TRIED_TIMES, _FEWEST_POSITIVE, _SWEEPS = 5, 6000, 20, 24
@@ -38,17 +39,19 @@ class Bounds:
             return cls(power, has_zeros and power > 0, least, ceiling)
         usable = ((values > 0).sum(dim=0) >= _FEWEST_POSITIVE).nonzero()[:, 0]
         tried = values[:, usable[:: 1 + len(usable) // _TRIED_CELLS]]
-        plain, *others = (
-            cls(each, has_zeros, least, ceiling)
-            for each in (1.0, *_POWERS)
-            if each or not has_zeros
-        )
+
+        @cache
+        def likelihood(power: float) -> float:
+            return sum(cls(power, has_zeros, least, None)._likelihood(x, waves) for x in tried.T)
+
+        best = 1.0
+        for power in _POWERS[: -1 if has_zeros else None]:
+            if not likelihood(power) > likelihood(best):
+                break
+            best = power
         count = int((~tried.isnan()).sum(dim=0).clamp_max(_TRIED_TIMES).sum())
-        needed = max(_GAIN, _GAIN_EACH * count)
-        return max(
-            (plain, *others),
-            key=lambda x: sum(x._likelihood(y, waves) for y in tried.T) + needed * (x is plain),
-        )
+        is_clear = likelihood(best) - likelihood(1.0) > max(_GAIN, _GAIN_EACH * count)
+        return cls(best if is_clear else 1.0, has_zeros, least, ceiling)
 
     def forward(self, values: Tensor) -> Tensor:
         if not self.power:

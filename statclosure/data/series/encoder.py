@@ -87,7 +87,7 @@ class AnomalyEncoder:
     @property
     def is_local(self) -> bool:
         """Whether a time that has every value is encoded from those alone."""
-        return all(each.drift is None and each.latent is None for each in self.variables)
+        return all(each.trend is None and each.latent is None for each in self.variables)
 
     def seasons(self, time: Any) -> Float[Tensor, " time"]:
         return torch.from_numpy(self.cadence.year_fraction(np.asarray(time)))

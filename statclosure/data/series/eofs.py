@@ -5,7 +5,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from statclosure.data.series.bounds import lag_correlation
-from statclosure.data.series.seasons import Cells
+from statclosure.data.series.seasons import Cells, recent_size
 
 Leftover = Float[Tensor, "2 cell"]  # a standard deviation, and a correlation over one step
 
@@ -30,7 +30,7 @@ def reduction(
     spread = rest.square().nanmean(dim=0).sqrt()
     if spread.max() < 1e-4 * patterns.abs().max():
         return analysis, patterns, None
-    return analysis, patterns, torch.stack([spread, lag_correlation(rest)])
+    return analysis, patterns, torch.stack([spread * recent_size(rest), lag_correlation(rest)])
 
 
 def leftover_step(leftover: Leftover, values: Tensor, noise: Tensor, steps: float = 1.0) -> Tensor:

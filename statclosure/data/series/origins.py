@@ -7,10 +7,10 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from statclosure.data.series.drift import Line
 from statclosure.data.series.encoder import AnomalyEncoder
 from statclosure.data.series.eofs import leftover_step
 from statclosure.data.series.seasons import Cells
+from statclosure.data.series.trend import Standing
 from statclosure.data.series.variable import Departures, Variable
 
 # Missing values and zeros are judged from this many further times before those that are needed.
@@ -20,7 +20,7 @@ MARGIN = 20
 class Origin(NamedTuple):
     """What a variable's components do not hold at each start."""
 
-    line: Line | None
+    standing: Standing | None
     leftover: Float[Tensor, "start cell"] | None
 
     def at(self, starts: int | slice) -> "Origin":
@@ -42,7 +42,7 @@ def origins(
     rows = starts[:, None] + np.arange(1 - count - MARGIN, 1)
     is_early, cells = torch.from_numpy(rows < 0)[..., None], []
     for variable, each in zip(encoder.variables, departures, strict=True):
-        values, is_zero, _ = each._replace(lines=None).at(rows.clip(0))
+        values, is_zero, _ = each._replace(standings=None).at(rows.clip(0))
         is_zero = None if is_zero is None else is_zero & ~is_early
         window = Departures(values.where(~is_early, torch.nan), is_zero, None)
         cells.append(variable.uncovered(window, None))
@@ -56,7 +56,7 @@ def origins(
     found, latest = [], encoder.split(past[:, :, -1].mean(dim=0))
     for (variable, components), each, seen in zip(latest, departures, cells, strict=True):
         rest = None if variable.leftover is None else seen[:, -1] - components @ variable.patterns
-        found.append(Origin(None if each.lines is None else each.lines[starts], rest))
+        found.append(Origin(None if each.standings is None else each.standings[starts], rest))
     return past, found
 
 
@@ -88,7 +88,7 @@ def decoded(
         for place, span in enumerate(np.diff(steps, prepend=0).tolist()):
             rest = leftover_step(variable.leftover, rest, noise(), span)
             departures[..., place, :] += rest
-    values = variable.values(departures, seasons, origin.line if origin else None)
+    values = variable.values(departures, seasons, origin.standing if origin else None)
     return values if floor is None else values.clamp_min(floor)
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.optimize
 import scipy.special
+import scipy.stats
 import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
@@ -12,7 +13,7 @@ Cycle = Float[Tensor, "wave cell"]
 
 # A harmonic is believed if its square is this many times that of its standard error.
 _CLEAR_SPREAD, _CLEAR_MEAN = 4.0, 8.0
-SPREAD_HARMONICS, _MOST_HARMONICS, _FEWEST_YEARS = 3, 8, 3
+SPREAD_HARMONICS, _MOST_HARMONICS, _FEWEST_YEARS, _BLOCKS = 3, 8, 3, 10
 
 
 def seasonal_waves(year_fraction: Tensor, harmonics: int) -> Float[Tensor, "*time wave"]:
@@ -65,6 +66,20 @@ def seasonal_spread(anomalies: Cells, seasons: Tensor, per_year: float) -> Cycle
         misfit = squares / (waves @ log_variance).clamp(-12, 12).exp() - 1
         log_variance += 0.5 * regression(misfit, waves).clamp(-1, 1)
     return relative(log_variance / 2)[0]
+
+
+def recent_size(values: Cells) -> float:
+    """How much larger they are of late than on the whole, if their size clearly has a trend."""
+    if len(values) < 10 * _BLOCKS:
+        return 1.0
+    squares = np.array([float(x.square().nanmean()) for x in values.tensor_split(_BLOCKS)])
+    if not (squares > 0).all():
+        return 1.0
+    line = scipy.stats.linregress(np.arange(1 - _BLOCKS, 1), np.log(squares))
+    is_clear = line.pvalue < 0.01
+    return float(
+        np.clip(np.exp(line.intercept) / squares.mean(), 0.25, 4) ** 0.5 if is_clear else 1
+    )
 
 
 def relative(log_spread: Cycle) -> tuple[Cycle, Float[Tensor, " cell"]]:

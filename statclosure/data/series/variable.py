@@ -1,6 +1,6 @@
 """One series or field: from its values to anomalies that are steady and normal, and back.
 
-    power of the value = cycle + level + spread * (components @ patterns + leftover)
+    power of the value = cycle + trend + spread * (components @ patterns + leftover)
 
 Only the cycle and the patterns are always there.
 """
@@ -19,14 +19,15 @@ from torch import Tensor
 from statclosure.data.grids import Grid
 from statclosure.data.series import seasons as seasonal
 from statclosure.data.series.bounds import Bounds, beneath, lag_correlation
-from statclosure.data.series.drift import Drift, Line
+from statclosure.data.series.drift import Drift
 from statclosure.data.series.eofs import Leftover, reduction
 from statclosure.data.series.gaps import FEWEST_TIMES
 from statclosure.data.series.seasons import Cells, Cycle, at_season, seasonal_waves
+from statclosure.data.series.trend import Standing, Trend
 from statclosure.errors import ExtrapolationWarning, InputError
 
 _CENSORED_NUMBERS, _CENSORED_TIMES = 1e6, 3000
-_BY_CELL = ("cycle", "patterns", "climate", "log_spread", "line", "latent", "leftover")
+_BY_CELL = ("cycle", "patterns", "climate", "log_spread", "standing", "latent", "leftover")
 
 
 class Choices(NamedTuple):
@@ -42,11 +43,11 @@ class Choices(NamedTuple):
 
 
 class Departures(NamedTuple):
-    """From the cycle and the level, over the spread. Where a value is zero, the most it can be."""
+    """From the cycle and the trend, over the spread. Where a value is zero, the most it can be."""
 
     values: Cells
     is_zero: Bool[Tensor, "*batch time cell"] | None
-    lines: Float[Tensor, "*batch time 2 cell"] | None  # the level as each time leaves it
+    standings: Float[Tensor, "*batch time part cell"] | None  # the trend as each time leaves it
 
     def at(self, rows: Any) -> "Departures":
         return Departures(*(None if each is None else each[rows] for each in self))  # type: ignore[arg-type]
@@ -65,8 +66,8 @@ class Variable:
     bounds: Bounds | None = None
     climate: Cycle | None = None  # the cycle of the values themselves, if `cycle` is not
     log_spread: Cycle | None = None
-    drift: Drift | None = None
-    line: Line | None = None  # the level at the end of training
+    trend: Trend | None = None
+    standing: Standing | None = None  # of the trend, at the end of training
     latent: Float[Tensor, "2 cell"] | None = None  # spread and correlation, with what zeros hide
     leftover: Leftover | None = None
 
@@ -84,14 +85,10 @@ class Variable:
         def departures() -> list[Departures]:
             return [self.departures(*pair) for pair in zip(parts, seasons, strict=True)]
 
+        self = self if asked.trend is False else self._with_trend(parts, seasons, asked)
         found = departures()
-        if asked.trend is not False:
-            longest = int(np.argmax([len(each) for each in parts]))
-            anomalies = self._anomalies(parts[longest], seasons[longest])[1]
-            if drift := Drift.chosen(anomalies, asked.trend):
-                self = replace(self._with_cycle(parts, season, asked, sloping=True), drift=drift)
-                found = departures()
-                self = replace(self, line=found[-1].at(-1).lines.clone())  # type: ignore[union-attr]
+        if (standings := found[-1].standings) is not None:
+            self = replace(self, standing=standings[-1].clone())
         if self.latent is None and asked.has_spread:
             spread = seasonal.seasonal_spread(_joined(found), season, asked.per_year)
             self = replace(self, log_spread=spread)
@@ -121,10 +118,24 @@ class Variable:
         climate = seasonal.regression(values, waves) if is_bent else None
         self = replace(self, bounds=bounds, climate=climate)
         if bounds and bounds.has_zeros:
-            return self if sloping else self._with_zeros(powers, waves)
+            return self._with_zeros(powers, waves)
         clock = torch.cat([torch.linspace(-1, 1, len(x)) for x in parts]).to(waves)[:, None]
         cycle = seasonal.regression(powers, torch.cat([waves, clock], dim=1) if sloping else waves)
         return replace(self, cycle=cycle[: waves.shape[1]])
+
+    def _with_trend(self, parts: list[Cells], seasons: list[Tensor], asked: Choices) -> Self:
+        """If the longest record shows one."""
+        values, season = max(zip(parts, seasons, strict=True), key=lambda pair: len(pair[0]))
+        anomalies = self._anomalies(values, season)[1]
+        # A change in how traces are recorded moves the share of zeros, but is no trend.
+        judged = anomalies if self.latent is None else values - self.normal(season)
+        if (drift := Drift.chosen(judged, asked.trend)) is None:
+            return self
+        if self.latent is None:
+            self = self._with_cycle(parts, torch.cat(seasons), asked, sloping=True)
+        per_year = asked.per_year if len(self.cycle) > 1 else 0
+        trend = Trend.with_level(drift, self._anomalies(values, season)[1], season, per_year)
+        return replace(self, trend=trend)
 
     def _with_zeros(self, powers: Cells, waves: Tensor) -> Self:
         count = int(max(_CENSORED_TIMES, _CENSORED_NUMBERS / powers.shape[1]))
@@ -139,7 +150,7 @@ class Variable:
 
     @classmethod
     def from_description(cls, description: dict[str, Any]) -> Self:
-        kinds = {"grid": Grid, "bounds": Bounds, "drift": Drift}
+        kinds: dict[str, Any] = {"grid": Grid, "bounds": Bounds, "trend": Trend.from_description}
         made = {k: kind(**description[k]) for k, kind in kinds.items() if description.get(k)}
         return cls(**description | made)
 
@@ -172,7 +183,7 @@ class Variable:
     def departures(self, values: Cells, seasons: Tensor, since: float | None = None) -> Departures:
         """Each depends on the values up to its time alone.
 
-        The level goes on from that of training, if the record starts so many steps `since` its end.
+        The trend goes on from that of training, if the record starts so many steps `since` its end.
         """
         if self.bounds and (values < 0).any():
             warnings.warn(
@@ -182,15 +193,12 @@ class Variable:
                 stacklevel=2,
             )
         anomalies, typical, is_zero = self._anomalies(values, seasons)
-        lines = None
-        if self.drift and since is not None and self.line is not None:
-            before = torch.stack([self.line[0] + (since - 1) * self.line[1], self.line[1]])
-            lines = self.drift.follow(typical, before, np.exp(-max(since, 0) / self.drift.memory))
-        elif self.drift:
-            lines = self.drift.follow(typical)
-        if self.drift and lines is not None:
-            anomalies = anomalies - self.drift.expected(lines, typical)
-        return Departures(anomalies / self.spread(seasons), is_zero, lines)
+        standings = None
+        if self.trend:
+            earlier = None if since is None or self.standing is None else (self.standing, since)
+            standings, expected = self.trend.follow(typical, seasons, earlier)
+            anomalies = anomalies - expected
+        return Departures(anomalies / self.spread(seasons), is_zero, standings)
 
     def _anomalies(self, values: Cells, seasons: Tensor) -> tuple[Cells, Cells, Tensor | None]:
         """As they stand; with each zero at the mean of what it may hide; and where those are."""
@@ -210,15 +218,15 @@ class Variable:
         limits = departures.values / spread
         return spread * beneath(limits, departures.is_zero, correlation, generator)
 
-    def values(self, departures: Cells, seasons: Tensor, line: Line | None = None) -> Cells:
-        """In the variable's own units. From a `line` the level drifts on, one step at each time.
+    def values(self, departures: Cells, seasons: Tensor, standing: Standing | None = None) -> Cells:
+        """In the variable's own units. From a `standing` the trend goes on, a step at each time.
         Without one it stays where training left it."""
         seasons = seasons.to(departures)
         anomalies = departures * self.spread(seasons)
-        if self.drift and line is not None:
-            anomalies = self.drift.onward(line.to(departures), anomalies)
-        elif self.line is not None:
-            anomalies = anomalies + self.line[0].to(departures)
+        if self.trend and standing is not None:
+            anomalies = self.trend.onward(standing.to(departures), anomalies, seasons)
+        elif self.trend and self.standing is not None:
+            anomalies = anomalies + self.trend.held(self.standing.to(departures), seasons)
         powers = anomalies + at_season(self.cycle, seasons)
         return self.bounds.inverse(powers) if self.bounds else powers
 
