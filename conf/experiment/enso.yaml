@@ -1,6 +1,6 @@
 # @package _global_
 # El Niño from the ten indices of XRO_indices_oras5.nc: data.path=FILE.
-# These choices were made by blocked cross-validation of forecasts within 1979-2009.
+# The terms were chosen by hindcasts within 1979-1999. Each fit chooses its own ridges.
 defaults:
   - override /system: null
   - override /data: series
@@ -11,6 +11,6 @@ data:
 model:
   quadratic: [[Nino34, Nino34, WWV]]
   levels: 1
-  harmonics: 2
-  ridge: {cross: 0.1, seasonal: 0.03, seasonal_cross: 3.0, product: 0.03}
+  harmonics: 1
+  horizon: 12
   leading: [Nino34, WWV]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,8 +10,14 @@ from jaxtyping import Float
 from torch import Tensor
 
 from statclosure.closures.multilayer.constraints import constrained
+from statclosure.closures.multilayer.horizon import hindcast_error
 from statclosure.closures.multilayer.layers import Layers
-from statclosure.closures.multilayer.regression import BlockSums, Fit, as_ridges
+from statclosure.closures.multilayer.regression import (
+    LEADING_UNPENALISED,
+    BlockSums,
+    Fit,
+    as_ridges,
+)
 from statclosure.closures.multilayer.terms import CROSS, SEASONAL
 from statclosure.data.series.seasons import Cycle, recent_size, seasonal_spread
 from statclosure.data.series.stretches import Piece, Stretch
@@ -35,12 +42,15 @@ class LevelFitter:
         most_levels: int,
         ridge: Any,
         constraints: str,
+        horizon: int | None,
     ) -> None:
         self.layers, self.levels, self.most_levels = layers, levels, most_levels
         self.ridge, self.constraints, self.is_done = as_ridges(ridge), constraints, False
         self.determinations: list[Float[Tensor, " variable"]] = []  # R² of each residual
         self._sums = BlockSums(layers.terms.count, layers.size)
         self._last: Fit | None = None
+        self.horizon = horizon
+        self._stretches: list[Stretch] = []  # kept only for hindcasts
         # Residuals of new data are larger than those that were fitted, and forecasts must know it.
         self._inflation = torch.ones(layers.size, dtype=torch.float64)
         layers.levels = 0
@@ -49,6 +59,8 @@ class LevelFitter:
         values, seasons = (each.to(self.layers.main) for each in stretch[:2])
         if self._last is None:
             predictors, targets = self.layers.terms(values[:-1], seasons[:-1]), values.diff(dim=0)
+            if self.horizon:
+                self._stretches.append(Stretch(values.cpu(), seasons.cpu(), *stretch[2:]))
         else:
             state, residual = self.layers.unfold(values, seasons)
             predictors, targets = torch.cat([state, residual], dim=-1)[:-1], residual[1:]
@@ -59,7 +71,7 @@ class LevelFitter:
             *workers.gather((self._sums.products, self._sums.samples)), strict=True
         )
         self._sums.products, self._sums.samples = torch.stack(products).sum(dim=0), sum(samples)
-        fit = self._fit_main() if self._last is None else self._fit_hidden()
+        fit = self._fit_main(workers) if self._last is None else self._fit_hidden()
         if fit is None:
             self.is_done = True
             return
@@ -72,9 +84,14 @@ class LevelFitter:
         )
         self._sums = BlockSums((self.layers.levels + 2) * size, size)
 
-    def _fit_main(self) -> Fit:
+    def _fit_main(self, workers: Workers) -> Fit:
         sums, terms = self._sums, self.layers.terms
-        penalties = sums.penalties(terms.groups, self.ridge)
+        if self.horizon:
+            stretches = [each for some in workers.gather(self._stretches) for each in some]
+            judge = partial(hindcast_error, sums, terms, stretches, self.horizon)
+            penalties = sums.penalties(terms.groups, self.ridge, judge)
+        else:
+            penalties = sums.penalties(terms.groups, LEADING_UNPENALISED | self.ridge)
         is_free = self.constraints == "none"
         main = (
             sums.solve(penalties)

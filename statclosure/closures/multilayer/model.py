@@ -55,7 +55,10 @@ class MultilayerClosure(ClosedFormClosure):
         levels: the number of hidden levels; by default they are added until the noise is white.
         harmonics: of the year, in the linear coefficients; by default one, for ten years of data.
         ridge: relative to each predictor's sum of squares: one number, or numbers for any of
-            cross, seasonal, seasonal_cross and product. The rest come from cross-validation.
+            cross, seasonal, seasonal_cross, product, to_leading and from_leading. The rest come
+            from cross-validation, but the last two are 0 without a `horizon`.
+        horizon: cross-validate the main level by its hindcasts of up to so many steps, of the
+            first leading variable if there is one; by default by its errors in one step.
         leading: variables whose links to the others are penalised less.
         constraints: "none", "energy" for products that conserve it, or "dissipative" as well.
         floor: the least value that any variable may take.
@@ -82,6 +85,7 @@ class MultilayerClosure(ClosedFormClosure):
         leading: Sequence[str] = (),
         constraints: str = "none",
         floor: float | None = None,
+        horizon: int | None = None,
     ) -> None:
         super().__init__()
         require_choice(constraints, CONSTRAINTS, "constraints")
@@ -104,6 +108,7 @@ class MultilayerClosure(ClosedFormClosure):
             "leading": list(leading),
             "constraints": constraints,
             "floor": None if floor is None else float(floor),
+            "horizon": None if horizon is None else as_count(horizon, "horizon"),
         }
         self.save_hyperparameters(
             {"reduction": reduction, "training": training} | options, logger=False
@@ -329,7 +334,9 @@ class MultilayerClosure(ClosedFormClosure):
         return cadence.step / 86400 if cadence.unit == "second" else cadence.step
 
     def on_train_start(self) -> None:
-        options = {name: self.hparams[name] for name in ("levels", "ridge", "constraints")}
+        options = {
+            name: self.hparams[name] for name in ("levels", "ridge", "constraints", "horizon")
+        }
         self._fitter = LevelFitter(self.layers, most_levels=self.most_levels, **options)
         self.extremes.zero_()
 

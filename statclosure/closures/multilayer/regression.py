@@ -1,6 +1,6 @@
 """Ridge regression from sums over blocks of a record, which are left out in turn."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -9,22 +9,25 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from statclosure.checks import as_numbers, require_choice
-from statclosure.closures.multilayer.terms import FREE, GROUPS, LEFT_OUT
+from statclosure.closures.multilayer.terms import FREE, FROM_LEADING, GROUPS, LEFT_OUT, TO_LEADING
 from statclosure.data.series.stretches import FOLDS
 from statclosure.errors import InputError
 
 # Ridges are relative to each predictor's own sum of squares. The least only keeps solves regular.
 _LEAST_RIDGE, _RIDGES = 1e-13, (0.0, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 100.0)
 # With this many samples for each coefficient, no ridge is worth its cross-validation.
-_AMPLE = 2000
+_AMPLE, _NUMBERS_AT_ONCE = 2000, 2**17
 
 Coefficients = Float[Tensor, "*batch equation predictor"]
 Ridges = dict[int, float]  # by group
 
+LEADING_UNPENALISED = {TO_LEADING: 0.0, FROM_LEADING: 0.0}
+
 
 def as_ridges(ridge: Any) -> Ridges:
-    """From nothing, one number for all groups, or numbers by the names of some."""
-    named = ridge if isinstance(ridge, Mapping) else dict.fromkeys(GROUPS, ridge)
+    """From nothing, numbers by the names of groups, or one for all but the leading links."""
+    usual = [name for name, group in GROUPS.items() if group not in LEADING_UNPENALISED]
+    named = ridge if isinstance(ridge, Mapping) else dict.fromkeys(usual, ridge)
     for name, value in named.items():
         require_choice(name, GROUPS, "group of ridge")
         if value is not None and ((number := as_numbers(value, "ridge")).ndim or number < 0):
@@ -61,16 +64,26 @@ class BlockSums:
             products[..., count:, count:],
         )
 
-    def penalties(self, groups: Int[Tensor, "equation predictor"], given: Ridges) -> Tensor:
-        """For each coefficient: its group's ridge, or what predicts the left-out blocks best."""
+    def penalties(
+        self,
+        groups: Int[Tensor, "equation predictor"],
+        given: Ridges,
+        judge: Callable[[Tensor], float] | None = None,
+    ) -> Tensor:
+        """For each coefficient: its group's ridge, or that with the least error in left-out blocks.
+
+        The error is that of one step, unless a `judge` of penalties gives another.
+        """
         free = [group for group in groups.unique().tolist() if group > FREE and group not in given]
-        if self.samples > _AMPLE * self.predictors:
+        if judge is None and self.samples > _AMPLE * self.predictors:
             return _spread(groups, given)
 
         @cache  # The second round tries much of the first again.
         def error(tried: tuple[tuple[int, float], ...]) -> float:
-            squares = self._held_out_squares(_spread(groups, dict(tried)))
-            return float(squares.clamp_min(1e-300).log().sum())
+            penalties = _spread(groups, dict(tried))
+            if judge:
+                return judge(penalties)
+            return float(self._held_out_squares(penalties).clamp_min(1e-300).log().sum())
 
         ridges = given | dict.fromkeys(free, 0.1)
         for group in 2 * free:
@@ -82,12 +95,15 @@ class BlockSums:
         gram, cross, _ = self.parts(products)
         scale = gram.diagonal().sqrt().clamp_min(1e-150)
         is_used = penalties.isfinite()
-        rows = []
-        for target, penalty, used in zip(cross / scale, penalties, is_used, strict=True):
-            matrix = (gram / scale / scale[:, None]) * (used & used[:, None])
-            matrix = matrix + (penalty.nan_to_num(posinf=1.0) + _LEAST_RIDGE).diag()
-            rows.append(torch.linalg.solve(matrix, target * used))
-        return torch.stack(rows) / scale
+        gram, rows = gram / scale / scale[:, None], []
+        # Equations are solved together, as far as their matrices are small.
+        together = max(1, _NUMBERS_AT_ONCE // gram.numel())
+        parts = (each.split(together) for each in (cross / scale, penalties, is_used))
+        for targets, penalty, used in zip(*parts, strict=True):
+            matrices = gram * (used[:, None] & used[..., None])
+            matrices.diagonal(dim1=1, dim2=2).add_(penalty.nan_to_num(posinf=1.0) + _LEAST_RIDGE)
+            rows.append(torch.linalg.solve(matrices, (targets * used)[..., None])[..., 0])
+        return torch.cat(rows) / scale
 
     def fit(self, coefficients: Coefficients, penalties: Tensor) -> Fit:
         covariance = self._residual_products(coefficients, self.products.sum(dim=0)) / self.samples

@@ -11,13 +11,15 @@ from statclosure.data.series.seasons import seasonal_waves
 from statclosure.errors import InputError
 
 MOST_TERMS = 1000
-# The groups of coefficients. Cross-validation gives each of the last four its own ridge.
-LEFT_OUT, FREE, CROSS, SEASONAL, SEASONAL_CROSS, PRODUCT = range(-2, 4)
+# The groups of coefficients. Cross-validation gives each of the last six its own ridge.
+LEFT_OUT, FREE, CROSS, SEASONAL, SEASONAL_CROSS, PRODUCT, TO_LEADING, FROM_LEADING = range(-2, 6)
 GROUPS = {
     "cross": CROSS,
     "seasonal": SEASONAL,
     "seasonal_cross": SEASONAL_CROSS,
     "product": PRODUCT,
+    "to_leading": TO_LEADING,
+    "from_leading": FROM_LEADING,
 }
 
 
@@ -27,7 +29,8 @@ class MainTerms(nn.Module):
     Args:
         quadratic: whether every equation has every product; or the chosen terms, each as the names
             of its equation and of its two factors.
-        leading: variables whose links to the others are trusted as much as each one's own term.
+        leading: variables whose links to the others form groups of their own. Hindcasts are judged
+            by the first.
     """
 
     factors: Int[Tensor, "2 product"]
@@ -69,7 +72,10 @@ class MainTerms(nn.Module):
         is_near = nn.functional.pad(
             torch.eye(size, dtype=torch.bool) | is_leading, (1, 0), value=True
         )
-        yearly = torch.where(is_near | is_leading[:, None], FREE, CROSS)
+        self.judged = [names.index(leading[0])] if leading else list(range(size))
+        links = torch.tensor([[CROSS, FROM_LEADING], [TO_LEADING, FREE]])
+        yearly = links[is_leading.long()[:, None], is_leading.long()].fill_diagonal_(FREE)
+        yearly = nn.functional.pad(yearly, (1, 0), value=FREE)
         seasonal = torch.where(is_near, SEASONAL, SEASONAL_CROSS)
         seasonal[:, 0] = SEASONAL_CROSS  # The seasonal cycle has been taken out already.
         self.groups = torch.cat([yearly, seasonal.repeat(1, 2 * harmonics), products], dim=1)
