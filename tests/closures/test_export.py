@@ -198,17 +198,20 @@ def fourier():
 
 
 def multilayer():
+    """A field that its EOFs do not exhaust, and a series with zeros; both have a trend."""
     field = seasonal_field(np.zeros(240), 2)
-    record = xr.Dataset({"t": field[0], "noise": field[1, :, 0].drop_vars("lat")})
-    data = sc.SeriesData(record, eofs=2)
+    rain = field[1, :, 0].drop_vars("lat")
+    record = xr.Dataset({"t": field[0], "noise": (rain - rain.median()).clip(0) ** 2})
+    data = sc.SeriesData(record, eofs=2, trend=True, power={"noise": 0.5})
     model = sc.MultilayerClosure.from_data(data, levels=2, harmonics=1, quadratic=True)
     sc.fit(model, data, **QUIET)
-    lead, season = STEPS - model.levels, float(model.start_season)
+    model.starts[1:] = model.starts[0]
+    model.encoder.variables[0].leftover[1] = 0  # so that its first value is forgotten
     with Draws("randn") as draws:
-        values = model(model.starts[[0, 0]], lead, season=season)
-    runs = model.encoder.decode(values, season + torch.arange(1, lead + 1).double() / 12, "time")
-    outputs = {"t": runs["t"].values, "noise_output": runs["noise"].values}
-    return Case(model, {"noise": draws.drawn[0].transpose(0, 1)}, outputs, 1 - model.levels)
+        runs = model.simulate(STEPS - model.levels, 1, members=2).isel(time=slice(1, None))
+    shared, own = draws.drawn[0].transpose(0, 1), torch.stack(draws.drawn[-STEPS:])
+    outputs = {"t": runs["t"].values, "noise_output": runs["state"].sel(variable="noise").values}
+    return Case(model, {"noise": torch.cat([shared, own], dim=-1)}, outputs, 1 - model.levels)
 
 
 def memory():

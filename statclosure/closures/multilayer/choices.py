@@ -3,10 +3,14 @@
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from statclosure.closures.multilayer.model import MultilayerClosure
+from statclosure.data.series.seasons import at_season
 from statclosure.data.series.variable import Variable
 from statclosure.report.page import Table
+
+_YEAR = torch.arange(48).double() / 48
 
 
 def as_plain(model: MultilayerClosure) -> dict[str, Any]:
@@ -17,22 +21,22 @@ def as_plain(model: MultilayerClosure) -> dict[str, Any]:
             "changing_cycle": bool(each.trend and each.trend.swing),
             "power": each.bounds.power if each.bounds else False,
             "cycle": len(each.cycle) // 2,
-            "seasonal_spread": each.log_spread is not None,
+            "seasonal_spread": _seasonal_ratio(each, noise),
         }
-        for each in model.encoder.variables
+        for each, noise in _noises(model)
     }
 
 
 def table(model: MultilayerClosure) -> Table:
     rows = [
-        [x.name, _level(x), _shape(x), str(len(x.cycle) // 2), _spread(x), _patterns(x)]
-        for x in model.encoder.variables
+        [x.name, _level(x), _shape(x), str(len(x.cycle) // 2), _spread(x, noise), _patterns(x)]
+        for x, noise in _noises(model)
     ]
     caption = (
         "From the training period alone. The options data.trend, data.power, data.cycle and "
         "data.eofs overrule these choices."
     )
-    headings = ["Variable", "Level", "Values", "Harmonics", "Spread by season", "EOFs"]
+    headings = ["Variable", "Level", "Values", "Harmonics", "Noise", "EOFs"]
     return Table("What was chosen", caption, headings, rows)
 
 
@@ -54,11 +58,22 @@ def _shape(variable: Variable) -> str:
     return ", ".join(words)
 
 
-def _spread(variable: Variable) -> str:
-    spread = torch.as_tensor(variable.spread(torch.arange(48).double() / 48))
-    if not spread.ndim or (ratio := (spread.amax(dim=0) / spread.amin(dim=0)).median()) < 1.05:
-        return "steady"
-    return f"varies {ratio:.1f}-fold"
+def _noises(model: MultilayerClosure) -> list[tuple[Variable, Tensor]]:
+    """The size of each component's noise through the year, over that in all of training."""
+    steady = torch.zeros(1, model.layers.size)
+    cycle = steady if model.noise_cycle is None else model.noise_cycle.cpu()
+    return model.encoder.split(at_season(cycle, _YEAR).exp())
+
+
+def _seasonal_ratio(variable: Variable, noise: Tensor) -> float:
+    sizes = noise.mean(dim=1, keepdim=True) * variable.spread(_YEAR)
+    return float((sizes.amax(dim=0) / sizes.amin(dim=0)).median())
+
+
+def _spread(variable: Variable, noise: Tensor) -> str:
+    ratio, recent = _seasonal_ratio(variable, noise), float(noise.square().mean().sqrt())
+    words = f"varies {ratio:.1f}-fold with the season" if ratio > 1.05 else "alike in all seasons"
+    return words + f"; of late {recent:.1f} times its mean size" * (abs(recent - 1) > 0.05)
 
 
 def _patterns(variable: Variable) -> str:

@@ -17,8 +17,9 @@ Line = Float[Tensor, "*batch 2 cell"]  # a level, and its change in a step
 # Hindcasts use means over blocks, so that they look years ahead even in a daily record.
 _MOST_BLOCKS, _FEWEST_BLOCKS, _TRIED_CELLS, _LAGS, _LONGEST_LEAD = 1500, 40, 24, 4, 24
 _FITTED_SHARES = (0.4, 0.55, 0.7, 0.85, 1.0)
-# Each step away from a fixed level must cut the hindcasts' squared error by this share.
-_GAIN = 0.03
+# Each step away from a fixed level must cut the hindcasts' squared error by this share. In a short
+# record it must be more, as chance alone gives some.
+_GAIN, _CHANCE = 0.03, 1.3
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,8 @@ class Drift:
         values = values.unflatten(0, (-1, block)).nanmean(dim=1).numpy()
         values = values[:, np.isfinite(values).any(axis=0)]
         lead = int(np.clip(len(values) // 25, 2, _LONGEST_LEAD))
-        memories = [lead * 2.0**n for n in range(6) if lead * 2**n <= max(len(values) / 4, lead)]
+        longest = max(len(values) / 4, lead)
+        memories = [x for x in (lead * 2.0**n for n in range(-2, 6)) if 2 <= x <= longest]
         if trend is not None and trend is not True:
             memories = [trend / block]
         if len(values) < _FEWEST_BLOCKS or not values.size or memories[0] < 2:
@@ -45,7 +47,8 @@ class Drift:
         drifts += [cls(x, True) for x in memories if x >= 2 * lead]
         fixed = _hindcast_errors(values, None, lead)
         costs = [np.log(_hindcast_errors(values, x, lead) / fixed).mean() for x in drifts]
-        costs = [cost + _GAIN * (1 + x.has_slope) for cost, x in zip(costs, drifts, strict=True)]
+        needed = max(_GAIN, _CHANCE / len(values) ** 0.5)
+        costs = [cost + needed + _GAIN * x.has_slope for cost, x in zip(costs, drifts, strict=True)]
         best = drifts[int(np.argmin(costs))]
         return cls(block * best.memory, best.has_slope) if trend or min(costs) < 0 else None
 

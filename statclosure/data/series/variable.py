@@ -89,7 +89,8 @@ class Variable:
         found = departures()
         if (standings := found[-1].standings) is not None:
             self = replace(self, standing=standings[-1].clone())
-        if self.latent is None and asked.has_spread:
+        # For a steady series the model's seasonal noise does as well, in the series' own units.
+        if self.latent is None and asked.has_spread and (grid.dims or self.trend):
             spread = seasonal.seasonal_spread(_joined(found), season, asked.per_year)
             self = replace(self, log_spread=spread)
             found = found if spread is None else departures()

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.signal
 
 import statclosure
 
@@ -26,3 +27,13 @@ def monthly():
     rows = np.array(rows)
     cycle = 5 * np.cos(2 * np.pi * (time.month - 1) / 12)
     return pd.DataFrame({"sst": 27 + cycle + rows[:, 0], "volume": 1e14 * rows[:, 1]}, time)
+
+
+@pytest.fixture(scope="session")
+def red():
+    def red(keep, *shape, seed=0):
+        """Standard normal noise with this correlation over one step along its first axis."""
+        noise = np.random.default_rng(seed).normal(size=(shape[0] + 200, *shape[1:]))
+        return scipy.signal.lfilter([(1 - keep**2) ** 0.5], [1, -keep], noise, axis=0)[200:]
+
+    return red

@@ -88,22 +88,23 @@ def test_eofs_are_weighted_by_area(fitted, monthly):
     values = np.random.default_rng(0).normal(size=(480, 2, 1)) * [[1], [3]]
     coordinates = {"time": monthly.index, "lat": [0.0, 88.0], "lon": [0.0]}
     model = fitted(xr.DataArray(values, coordinates, name="t"), {"eofs": 1})
-    equator, pole = model.forecast(xr.DataArray(values, coordinates, name="t"))["t"].std(
-        ["member", "lead"]
-    )
+    equator, pole = model.encoder.variables[0].patterns[0].abs()
     assert equator > 0.9 > pole
+    # What the EOF leaves over comes back as noise.
+    maps = model.forecast(xr.DataArray(values, coordinates, name="t"))["t"]
+    np.testing.assert_allclose(maps.std(["member", "lead"])[:, 0], [1, 3], rtol=0.15)
 
 
 def test_a_stray_value_at_sea_is_located(field):
     field[14, 2, 3] = np.nan
     with pytest.raises(InputError, match=r"sst is missing at 1981-03, lat=60.0, lon=3.0"):
-        statclosure.SeriesData(field)
+        statclosure.SeriesData(field, gaps="refuse")
 
 
 def test_a_missing_month_is_refused_or_split(monthly):
     holed = monthly.drop(pd.Timestamp("1997-04-01"))
     with pytest.raises(InputError, match="jumps from 1997-03 to 1997-05"):
-        statclosure.SeriesData(holed)
+        statclosure.SeriesData(holed, gaps="refuse")
     assert statclosure.SeriesData(holed, gaps="split").samples == 477
 
 
