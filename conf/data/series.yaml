@@ -1,6 +1,8 @@
 _target_: statclosure.SeriesData
 path: null       # a file, or several: [a.csv,b.csv]
 variables: null  # by default all
+missing: null    # codes for no value, such as [99,-1]; by default the values show them
+sheet: null      # of a workbook, or a file in a zip archive
 train_end: null  # the last year, month, date or time to train on; by default the end
 gaps: refuse     # or split
 cycle: null      # harmonics of the seasonal cycle that is taken out

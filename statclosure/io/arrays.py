@@ -13,7 +13,6 @@ import xarray as xr
 
 from statclosure.checks import require_memory
 from statclosure.errors import InputError
-from statclosure.io.missing import without_codes
 from statclosure.io.text.dates import from_spellings
 from statclosure.io.time_axes import from_fields, from_numbers
 
@@ -64,6 +63,22 @@ def matlab_series(path: Path) -> xr.Dataset:
         raise InputError(f"this MATLAB file is damaged or cut short ({error}).") from None
     short = {name.rpartition(".")[2]: values for name, values in found}
     return _from_arrays(short if len(short) == len(found) else dict(found))
+
+
+def plain_series(source: Any) -> xr.Dataset:
+    """The columns of an array in memory, as x1, x2 and so on."""
+    try:
+        values = np.ma.filled(np.ma.asarray(source, dtype=float), np.nan)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"A series cannot be made from this {type(source).__name__}.") from error
+    values = values[:, None] if values.ndim == 1 else values
+    if values.ndim != 2 or values.shape[0] < values.shape[1]:
+        advice = " Transpose it." if values.ndim == 2 else ""
+        raise InputError(
+            f"An array must be (time, variable), but has shape {values.shape}.{advice}"
+        )
+    columns = {f"x{n}": ("time", column) for n, column in enumerate(values.T, start=1)}
+    return xr.Dataset(columns, {"time": np.arange(len(values))})
 
 
 def _struct_arrays(struct: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, np.ndarray]]:
@@ -127,9 +142,9 @@ def _from_arrays(given: Arrays) -> xr.Dataset:
         values = np.moveaxis(values, values.shape.index(len(time)), 0)
         if values.ndim == 2:
             stem = "x" if len(timed) == 1 else f"{name}_"
-            series |= {f"{stem}{n}": ("time", without_codes(x)) for n, x in enumerate(values.T, 1)}
+            series |= {f"{stem}{n}": ("time", x) for n, x in enumerate(values.T, 1)}
         else:
-            series[name] = _field(name, without_codes(values), axes)
+            series[name] = _field(name, values, axes)
     return xr.Dataset(series, {"time": time})
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import xarray as xr
 
 _NINES = [99.9, 99.99, 999, 999.9, 999.99, 999.999, 9999, 9999.9, 9999.99, 99999, 999999, 9999999]
 _CODES = np.array([*_NINES, *np.negative(_NINES), -99, 32767, -32767, -32768], np.float32)
@@ -10,12 +11,18 @@ _SMALL_CODES = np.array([-9.9, -9.99, -9.999], dtype=np.float32)
 _HUGE, _BEYOND_ANY_UNIT = 1e19, 1e30
 
 
-def without_codes(values: np.ndarray, declared: Sequence[float] = ()) -> np.ndarray:
-    """A float64 copy, with NaN for the `declared` codes and for usual ones that stand apart."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        values = np.array(values, dtype=np.float64)
-        single = values.astype(np.float32)  # a code may have been stored as float32
-        values[np.isin(single, np.array(declared, dtype=np.float32))] = np.nan
+def without_declared(values: np.ndarray, codes: Sequence[float]) -> np.ndarray:
+    """A float64 copy, with NaN for the codes."""
+    values = np.array(values, dtype=np.float64)
+    if len(codes):
+        values[np.isin(_single(values), _single(np.array(codes)))] = np.nan
+    return values
+
+
+def without_codes(values: np.ndarray) -> np.ndarray:
+    """A float64 copy, with NaN for the usual codes where they stand apart."""
+    values = np.array(values, dtype=np.float64)
+    single = _single(values)
     values[abs(values) >= _BEYOND_ANY_UNIT] = np.nan
     huge = abs(values) >= _HUGE
     if len(np.unique(values[huge])) <= 2:  # heat content in joules is as large, but it varies
@@ -30,6 +37,10 @@ def without_codes(values: np.ndarray, declared: Sequence[float] = ()) -> np.ndar
     return values
 
 
+def cleaned(series: xr.Dataset) -> xr.Dataset:
+    return series.assign({k: x.copy(data=without_codes(x.values)) for k, x in series.items()})
+
+
 def suspected_codes(values: np.ndarray, *, is_time: bool) -> np.ndarray:
     """Where values may be codes. A scenario is then refused, so less proof is needed."""
     huge = abs(values) >= _HUGE
@@ -42,6 +53,12 @@ def suspected_codes(values: np.ndarray, *, is_time: bool) -> np.ndarray:
         if near or (is_clock and (code > 0 or code != single[0])):
             coded &= single != code
     return coded | huge
+
+
+def _single(values: np.ndarray) -> np.ndarray:
+    """A code may have been stored as float32."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        return values.astype(np.float32)
 
 
 def _stands_apart(code: float, count: int, ordinary: np.ndarray) -> bool:

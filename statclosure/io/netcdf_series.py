@@ -1,12 +1,16 @@
-"""The series in a netCDF file: its time axis, and the numbers that lie along it."""
+"""The series in a netCDF file or a Dataset: its time axis, and the numbers that lie along it."""
 
+import datetime
 import re
+from functools import reduce
 
+import cftime
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from statclosure.errors import InputError
-from statclosure.io.missing import without_codes
+from statclosure.io.clocks import without_zone
 from statclosure.io.text.dates import from_spellings
 from statclosure.io.time_axes import from_fields, from_numbers, from_units, has_origin
 
@@ -14,10 +18,12 @@ _TIME_NAME = re.compile(r"t|\w*time\w*|dates?|years?|months?|days?", re.IGNORECA
 _BOOKKEEPING = re.compile(
     r"(\w+_)?(bnds|bounds?)(_\w+)?|time|year|month|day|date|datesec|average_(T1|T2|DT)"
 )
+_VERSIONS = ("expver", "version")  # of one record: the final one first, then the preliminary
 _STORAGE = ("valid_range", "valid_min", "valid_max", "actual_range", "bounds", "cell_measures")
 
 
 def netcdf_series(dataset: xr.Dataset) -> xr.Dataset:
+    """The variables on a dimension "time", with any codes for missing values still in them."""
     clock = _clock(dataset)
     dim = clock.dims[0]
     bounds = {
@@ -36,17 +42,21 @@ def netcdf_series(dataset: xr.Dataset) -> xr.Dataset:
     ]
     if not names:
         raise InputError(f"no variable holds numbers along {dim!r}. {_contents(dataset)}")
-    series = dataset[names].drop_encoding()
+    series = dataset[names].copy()
+    for version in series.sizes.keys() & _VERSIONS:
+        parts = [series.isel({version: n}, drop=True) for n in range(series.sizes[version])]
+        series = reduce(xr.Dataset.fillna, parts)
     series = series.squeeze([d for d, size in series.sizes.items() if size == 1 and d != dim])
     series = series.drop_vars([k for k, x in series.coords.items() if dim in x.dims or not x.dims])
     if dim != "time" and "time" in series.dims:
         raise InputError(f"both {dim!r} and 'time' may be the time. Keep one of them.")
     series = series.rename({dim: "time"} if dim != "time" else {})
-    if "state" in series and "variable" in series["state"].coords:
+    if "state" in series and "variable" in series["state"].dims:
         series = _by_variable(series)
+    for each in series.coords.values():
+        each.variable.encoding = {}
     for each in series.variables.values():
         each.attrs = {key: value for key, value in each.attrs.items() if key not in _STORAGE}
-    series = series.assign({k: x.copy(data=without_codes(x.values)) for k, x in series.items()})
     time = _times(clock, dataset)
     return series.assign_coords(time=("time", time, clock.attrs if time.dtype.kind == "f" else {}))
 
@@ -62,7 +72,7 @@ def _clock(dataset: xr.Dataset) -> xr.DataArray:
         name, attrs = str(each.name), {key: str(value) for key, value in each.attrs.items()}
         is_axis = name in dataset.dims
         signs = (
-            has_origin(attrs.get("units", "")),
+            has_origin(attrs.get("units", "")) or _are_dates(each),
             attrs.get("axis") == "T" or attrs.get("standard_name") == "time",
             name.lower() == "time",
             bool(_TIME_NAME.fullmatch(name)) and (is_axis or name in ("t", "date", "year")),
@@ -81,16 +91,24 @@ def _clock(dataset: xr.Dataset) -> xr.DataArray:
 
 
 def _times(clock: xr.DataArray, dataset: xr.Dataset) -> np.ndarray:
-    if clock.dtype.kind not in "fiu":
-        return from_spellings(clock.values.astype(str), None)
-    values, units = clock.values.astype(np.float64), str(clock.attrs.get("units", ""))
-    edges = dataset.get(str(clock.attrs.get("bounds")))
+    values, units = clock.values, str(clock.attrs.get("units", ""))
+    edges = dataset.get(str(clock.attrs.get("bounds", clock.encoding.get("bounds"))))
     if (
         edges is not None
         and edges.shape == (len(values), 2)
         and (edges.values[:, 1] == values).all()
     ):
-        values = edges.values[:, 0].astype(np.float64)  # CESM dates January's mean 1 February.
+        values = edges.values[:, 0]  # CESM dates January's mean 1 February.
+    elif _are_dates(clock):
+        values = clock.to_index()  # which has any zone
+    if isinstance(values, pd.PeriodIndex):
+        values = values.to_timestamp()
+    if _are_dates(clock):
+        is_everyday = not isinstance(values[0], cftime.datetime)
+        return without_zone(pd.DatetimeIndex(values)) if is_everyday else np.asarray(values)
+    if clock.dtype.kind not in "fiu":
+        return from_spellings(values.astype(str), None)
+    values = values.astype(np.float64)
     if has_origin(units):
         calendar = clock.attrs.get("calendar", clock.attrs.get("calendar_type", ""))
         return from_units(values, units, str(calendar))
@@ -101,6 +119,12 @@ def _times(clock: xr.DataArray, dataset: xr.Dataset) -> np.ndarray:
     if parts[:2] == ["year", "month"]:
         return from_fields([dataset[name].values for name in parts])
     return from_numbers(values, "year" if "year" in units.lower() else str(clock.name).lower())
+
+
+def _are_dates(vector: xr.DataArray) -> bool:
+    if vector.dtype.kind != "O" or not vector.size:
+        return vector.dtype.kind == "M"
+    return isinstance(vector.values[0], datetime.date | cftime.datetime | pd.Period)
 
 
 def _by_variable(series: xr.Dataset) -> xr.Dataset:

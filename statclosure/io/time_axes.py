@@ -63,7 +63,20 @@ def from_numbers(values: np.ndarray, name: str, lines: Lines = None) -> np.ndarr
     steps = abs(np.diff(values))
     if name == "date" and steps.size and 28 <= np.median(steps) <= 31 and abs(values).max() < 1e5:
         return _SPREADSHEET_ZERO + _span(np.rint(86400 * values))
+    if name == "date" and are_serials(values):
+        dates = _SPREADSHEET_ZERO + _span(np.rint(86400 * values))
+        warnings.warn(
+            f"The date {values[0]:g} is taken for a spreadsheet's, {dates[0].astype('M8[D]')}. "
+            "If it is not, head the column 'time', or give its origin: 'time (days since ...)'.",
+            stacklevel=2,
+        )
+        return dates
     return values
+
+
+def are_serials(values: np.ndarray) -> bool:
+    """Whether numbers may be the days by which a spreadsheet counts the years 1910 to 2100."""
+    return bool(((values > 3653) & (values < 73_416)).all())
 
 
 def are_years(values: np.ndarray) -> bool:

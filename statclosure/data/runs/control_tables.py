@@ -1,5 +1,6 @@
 """Tables with a row for each scenario and time, from a file or a DataFrame."""
 
+import unicodedata
 from collections.abc import Collection
 from typing import Any, TypeAlias
 
@@ -9,6 +10,8 @@ import xarray as xr
 
 from statclosure.errors import InputError
 from statclosure.files import PathLike, existing_file, naming
+from statclosure.io.frames import is_parquet, read_parquet
+from statclosure.io.missing import cleaned
 from statclosure.io.netcdf import is_netcdf, read_netcdf
 from statclosure.io.netcdf_series import netcdf_series
 from statclosure.io.text.headings import role_of
@@ -31,11 +34,14 @@ def read_controls(table: Table) -> dict[str, xr.Dataset]:
     stored = read_netcdf(path) if is_netcdf(path) else None
     with naming(path):
         if stored is not None:
-            series = netcdf_series(stored)
+            series = cleaned(netcdf_series(stored))
             if stored.sizes.get("scenario") == 1:
                 series = series.expand_dims(scenario=stored["scenario"].values)
             return by_scenario(series)
-        rows, lines = labelled_rows(path, [], "scenario")
+        if is_parquet(path):
+            return read_controls(read_parquet(path))
+        rows, lines = labelled_rows(path, "scenario")
+        rows = cleaned(rows)
         if "scenario" not in rows.coords:
             return {UNNAMED: _in_order(rows, UNNAMED)}
         names = np.array([_as_name(each) for each in rows["scenario"].values])
@@ -43,6 +49,11 @@ def read_controls(table: Table) -> dict[str, xr.Dataset]:
             raise InputError(f"line {lines[(names == '').argmax()]} names no scenario.")
         rows = rows.drop_vars("scenario")
         return {str(x): _in_order(rows.isel(time=names == x), x) for x in dict.fromkeys(names)}
+
+
+def composed(name: Any) -> str:
+    """One spelling of é, which a Mac's folders store as e and an accent."""
+    return unicodedata.normalize("NFC", str(name))
 
 
 def respelled(dataset: xr.Dataset, names: Collection[str]) -> xr.Dataset:
@@ -58,7 +69,7 @@ def by_scenario(dataset: xr.Dataset) -> dict[str, xr.Dataset]:
         return {UNNAMED: dataset}
     parts = {}
     for index, label in enumerate(dataset["scenario"].values):
-        if (name := str(label)) in parts:
+        if (name := composed(label)) in parts:
             raise InputError(f"Two scenarios are named '{name}'.")
         part = dataset.isel(scenario=index, drop=True)
         timed = [k for k, x in part.data_vars.items() if "time" in x.dims]
@@ -88,6 +99,10 @@ def from_frame(frame: pd.DataFrame) -> xr.Dataset:
         frame[time] = frame[time] + (frame.pop(roles["month"]) - 1) / 12
     frame = frame.rename(columns=str).rename(columns={str(time): "time"} | names)
     frame["time"] = _as_times(frame["time"])
+    if "scenario" in frame:
+        frame["scenario"] = frame["scenario"].map(
+            lambda x: composed(x) if isinstance(x, str) else x
+        )
     keys = [x for x in ("scenario", "member", "time") if x in frame]
     if (repeats := frame[frame.duplicated(keys)]).size:
         where = ", ".join(f"{key} {repeats[key].iloc[0]}" for key in keys)
@@ -117,7 +132,7 @@ def _as_times(time: pd.Series) -> Any:
 
 def _as_name(label: Any) -> str:
     """Less the apostrophe that keeps a spreadsheet from running it as a formula."""
-    name = str(label).strip()
+    name = composed(label).strip()
     return name[1:] if name[:1] == "'" and name[1:2] in "=+-@" else name
 
 

@@ -14,11 +14,13 @@ from statclosure.data.runs.control_tables import (
     UNNAMED,
     Table,
     by_scenario,
+    composed,
     from_frame,
     read_controls,
 )
 from statclosure.errors import InputError
 from statclosure.files import PathLike
+from statclosure.io.missing import cleaned
 from statclosure.io.netcdf_series import netcdf_series
 from statclosure.io.series import read_series
 from statclosure.io.text.headings import role_of
@@ -48,7 +50,7 @@ def with_controls(
         raise InputError(
             "scenarios must be a folder, or give the runs by name, as {'warm': dataset} does."
         )
-    sources = {str(name) or "the run": _members_of(str(name), x) for name, x in scenarios.items()}
+    sources = {composed(k) or "the run": _members_of(str(k), x) for k, x in scenarios.items()}
     if len(sources) < len(scenarios):
         raise InputError(f"Two of the scenarios {list(scenarios)} have the same name.")
     rows = {} if table is None else _named_as(sources, read_controls(table))
@@ -68,7 +70,9 @@ def opened(members: list[Member]) -> Iterator[tuple[str, xr.Dataset]]:
     """One at a time, each with its name for messages."""
     for index, member in enumerate(members):
         if isinstance(member, Path):
-            yield str(member), _with_usual_names(read_series(member, gaps="split"))
+            # Only the codes beyond doubt, since a control may well be -1 or 99.
+            series = read_series(member, gaps="split", missing="NaN")
+            yield str(member), _with_usual_names(series)
         else:
             yield f"member {index}" * (len(members) > 1), _with_usual_names(_as_dataset(member))
 
@@ -161,7 +165,7 @@ def _with_usual_names(dataset: xr.Dataset) -> xr.Dataset:
         if role_of(str(dims[0])) == "year" and "time" in dataset.coords:
             dataset = dataset.assign_coords(time=dataset["time"].assign_attrs(units="year"))
     if " since " in dataset["time"].attrs.get("units", ""):  # opened with decode_times=False
-        dataset = netcdf_series(dataset)
+        dataset = cleaned(netcdf_series(dataset))
     others = [x for x in dataset.dims if _MEMBER_NAME.fullmatch(str(x).lower())]
     if others and "member" not in dataset.dims:
         dataset = dataset.drop_vars("member", errors="ignore").rename({others[0]: "member"})

@@ -14,7 +14,7 @@ from statclosure.checks import as_named_numbers, as_numbers, require_choice
 from statclosure.data.module import ClosureData, counting
 from statclosure.data.runs import diagnosis
 from statclosure.data.runs.clock import Clock
-from statclosure.data.runs.control_tables import Table
+from statclosure.data.runs.control_tables import Table, composed
 from statclosure.data.runs.ensembles import Output, Scenario
 from statclosure.data.runs.histories import Design
 from statclosure.data.runs.members import Sources, with_controls
@@ -205,6 +205,6 @@ def _names(given: Iterable[str]) -> list[str]:
 
 
 def _chosen(given: Iterable[str], sources: Iterable[str]) -> list[str]:
-    for name in (names := _names(given)):
+    for name in (names := _names(map(composed, _names(given)))):
         require_choice(name, sources, "scenario")
     return names

@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -12,32 +13,15 @@ import xarray as xr
 from statclosure.checks import require_choice
 from statclosure.data.series.encoder import AnomalyEncoder
 from statclosure.errors import InputError
-from statclosure.files import PathLike, naming
+from statclosure.files import naming
 from statclosure.io.cadence import Cadence
-from statclosure.io.series import read_series
-
-Series = xr.Dataset | xr.DataArray | pd.DataFrame | pd.Series | np.ndarray | PathLike
+from statclosure.io.series import Series as Series
+from statclosure.io.series import read_rows, read_series
 
 
 def as_series(source: Any, variables: Sequence[str] | None = None) -> list[xr.Dataset]:
     """A Dataset, DataArray, DataFrame or (time, variable) array, as one series for each member."""
-    series = _as_dataset(source)
-    if "state" in series and "variable" in series["state"].dims:
-        series = series["state"].to_dataset("variable")
-    series = series.rename({name: str(name) for name in series.data_vars})
-    timed = [
-        str(k) for k, x in series.data_vars.items() if "time" in x.dims and x.dtype.kind in "fiu"
-    ]
-    if not timed:
-        raise InputError("A series needs numbers along a dimension named 'time'.")
-    for name in variables or ():
-        require_choice(name, timed, "variable")
-    series = series[list(variables or timed)].transpose("time", ...)
-    if "time" not in series.coords:
-        series = series.assign_coords(time=np.arange(series.sizes["time"]))
-    if "member" in series.dims:
-        return [series.isel(member=x, drop=True) for x in range(series.sizes["member"])]
-    return [series]
+    return _members(read_rows(source, variables))
 
 
 def whole_records(series: xr.Dataset, cadence: Cadence, gaps: str) -> list[xr.Dataset]:
@@ -76,32 +60,20 @@ def _missing(values: xr.DataArray) -> np.ndarray:
     return missing if is_land.all() else missing & ~is_land
 
 
-def _as_dataset(source: Any) -> xr.Dataset:
-    if isinstance(source, xr.Dataset):
-        return source
-    if isinstance(source, xr.DataArray):
-        return source.to_dataset(
-            name=source.name or ("state" if "variable" in source.dims else "x")
+def _members(series: xr.Dataset) -> list[xr.Dataset]:
+    if "member" in series.dims:
+        return [series.isel(member=x, drop=True) for x in range(series.sizes["member"])]
+    return [series]
+
+
+def _as_it_stands(source: pd.DataFrame | xr.Dataset) -> xr.Dataset:
+    """With its own names and index, even if those hold units or count years."""
+    if isinstance(source, pd.DataFrame):
+        table = source.set_index("time") if "time" in source else source
+        source = xr.Dataset(
+            {k: ("time", x) for k, x in table.items()}, {"time": table.index.values}
         )
-    if isinstance(source, pd.DataFrame | pd.Series):
-        table = pd.DataFrame(source)
-        table = table.set_index("time") if "time" in table else table.rename_axis("time")
-        if isinstance(table.index, pd.PeriodIndex):
-            table = table.to_timestamp()
-        return xr.Dataset(
-            {name: ("time", table[name].to_numpy()) for name in table}, {"time": table.index}
-        )
-    try:
-        values = np.asarray(source, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"A series cannot be made from this {type(source).__name__}.") from error
-    values = values[:, None] if values.ndim == 1 else values
-    if values.ndim != 2 or values.shape[0] < values.shape[1]:
-        advice = " Transpose it." if values.ndim == 2 else ""
-        raise InputError(
-            f"An array must be (time, variable), but has shape {values.shape}.{advice}"
-        )
-    return xr.Dataset({f"x{n}": ("time", column) for n, column in enumerate(values.T, start=1)})
+    return source.rename({name: str(name) for name in source.data_vars}).transpose("time", ...)
 
 
 def in_terms_of(source: Any, encoder: AnomalyEncoder) -> list[xr.Dataset]:
@@ -110,11 +82,23 @@ def in_terms_of(source: Any, encoder: AnomalyEncoder) -> list[xr.Dataset]:
         series = read_series(source, gaps="split")
         with naming(source):
             return in_terms_of(series, encoder)
+    try:
+        return _aligned(as_series(source), encoder)
+    except InputError:
+        # A saved model may know a table by its headings as written, and by plain numbers for times.
+        source = pd.DataFrame(source) if isinstance(source, pd.Series) else source
+        if isinstance(source, pd.DataFrame | xr.Dataset):
+            with suppress(InputError, ValueError, TypeError):
+                return _aligned(_members(_as_it_stands(source)), encoder)
+        raise
+
+
+def _aligned(members: list[xr.Dataset], encoder: AnomalyEncoder) -> list[xr.Dataset]:
     names, aligned = [each.name for each in encoder.variables], []
-    for series in as_series(source):
+    for series in members:
         found = [str(name) for name in series]
         if len(found) == len(names) == 1 and found != names:  # often named after its file
-            warnings.warn(f"{found[0]} is taken for the model's {names[0]}.", stacklevel=4)
+            warnings.warn(f"{found[0]} is taken for the model's {names[0]}.", stacklevel=5)
             series = series.rename({found[0]: names[0]})
         elif missing := [name for name in names if name not in found]:
             raise InputError(f"the series lacks {', '.join(missing)}. It has {', '.join(found)}.")

@@ -20,7 +20,8 @@ from statclosure.data.series.records import Series, as_series, whole_records
 from statclosure.errors import InputError
 from statclosure.files import naming
 from statclosure.io.cadence import Cadence, up_to
-from statclosure.io.series import read_series
+from statclosure.io.doubts import Missing
+from statclosure.io.series import read_rows, read_series
 from statclosure.systems import System
 
 FOLDS, MOST_LEVELS = 8, 30
@@ -42,6 +43,7 @@ class SeriesData(ClosureData):
     Args:
         path: a file, a Dataset, a DataFrame or a (time, variable) array; or a list of them.
         variables: those to model; by default all.
+        missing, sheet: the codes for no value, and the sheet to read, as in `read_series`.
         train_end: the last year, month, date or time to train on. What follows is the test period.
         gaps: "refuse" a missing time or value, or "split" the record there.
         cycle: the harmonics of the seasonal cycle that is taken out; by default up to three.
@@ -53,6 +55,8 @@ class SeriesData(ClosureData):
         path: Series | Sequence[Series],
         *,
         variables: Sequence[str] | None = None,
+        missing: Missing = None,
+        sheet: str | None = None,
         train_end: str | float | np.datetime64 | None = None,
         gaps: str = "refuse",
         cycle: int | None = None,
@@ -68,6 +72,8 @@ class SeriesData(ClosureData):
             raise InputError("A series is needed: data.path=FILE.")
         files = [Path(each).name for each in sources if isinstance(each, str | os.PathLike)]
         self.name = ", ".join(files) or "a series"
+        if missing is not None or sheet is not None:
+            sources = [read_rows(x, variables, missing, sheet) for x in sources]
         self.cycle = None if cycle is None else as_count(cycle, "cycle", minimum=0)
         self.eofs = None if eofs is None else as_count(eofs, "eofs")
         variables = [variables] if isinstance(variables, str) else variables

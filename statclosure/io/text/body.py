@@ -50,7 +50,7 @@ def _read_carefully(table: Table, lines: Lines, layout: Layout, start: int, end:
             if layout.separator == SPACES and len(cells) < width:
                 cells = _by_position(lines, line, at[-1] if at else line + 1, width) or cells
                 table.short += [(line, cells)] * (len(cells) < width)
-            if any(cells[width:]):
+            if any(cells[width:]) and not layout.has_remark(cells):
                 raise uneven_row((line, cells), table)
             cells = (cells + ("",) * width)[:width]
         block.append(cells)

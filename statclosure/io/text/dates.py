@@ -4,12 +4,15 @@ import datetime
 import re
 import unicodedata
 import warnings
+from collections import Counter
 from functools import lru_cache
 
+import cftime
 import numpy as np
 
 from statclosure.errors import InputError
 from statclosure.io.cadence import Cadence, place
+from statclosure.io.clocks import local_or_universal
 from statclosure.io.text.lines import show
 from statclosure.io.time_axes import Lines, calendar_dates
 
@@ -71,9 +74,10 @@ def from_spellings(cells: np.ndarray, lines: Lines) -> np.ndarray:
         try:
             return np.array(written, dtype="M8[us]")
         except ValueError:
-            pass  # the slower way finds the line
+            if (dates := _in_360_days(written)) is not None:
+                return dates  # Otherwise the slower way finds the line.
     parts = [_parts(CLOCK.sub("", cell)) for cell in written]
-    seconds = _seconds(written)
+    seconds, offsets = _seconds(written)
     # No country that writes points puts the month first.
     orders = [x for x in _ORDERS if x != "mdy" or not re.match(r"\d\d?\.\d", written[0])]
     readings = [_reading(parts, order, seconds) for order in orders]
@@ -94,7 +98,25 @@ def from_spellings(cells: np.ndarray, lines: Lines) -> np.ndarray:
     if not re.search(r"\d{4}", written[0]):
         first = np.datetime_as_string(best[0], "D")
         warnings.warn(f"{show(written[0])} has no century, and is read as {first}.", stacklevel=2)
-    return best
+    return local_or_universal(best, best - offsets.astype("m8[s]")) if np.ptp(offsets) else best
+
+
+def with_century(year: np.ndarray) -> np.ndarray:
+    """Years of two digits, in the latest century that does not end in the future."""
+    year = np.unwrap(year, period=100)
+    return year + (datetime.date.today().year - year.max()) // 100 * 100
+
+
+def _in_360_days(written: list[str]) -> np.ndarray | None:
+    """ISO dates of a climate model, if each February has a 30th and no month a 31st."""
+    days = Counter(date[5:10] for date in written)
+    if not days["02-30"] or days["02-30"] != days["02-29"]:
+        return None
+    try:
+        fields = (map(int, re.findall(r"\d+", date)[:6]) for date in written)
+        return np.array([cftime.Datetime360Day(*each) for each in fields])
+    except (ValueError, TypeError):
+        return None
 
 
 def _parts(date: str) -> Parts | None:
@@ -129,16 +151,15 @@ def _fields(parts: Parts | None, order: str) -> tuple[int, ...]:
 
 def _reading(parts: list[Parts | None], order: str, seconds: np.ndarray) -> np.ndarray:
     year, month, day, is_short = np.array([_fields(each, order) for each in parts]).T
-    if is_short.all():  # take the latest century that does not end in the future
-        year = np.unwrap(year, period=100)
-        year += (datetime.date.today().year - year.max()) // 100 * 100
+    if is_short.all():
+        year = with_century(year)
     elif is_short.any():
         month = np.where(is_short, 0, month)
     return calendar_dates(year, month, day) + np.rint(1e6 * seconds).astype("m8[us]")
 
 
-def _seconds(written: list[str]) -> np.ndarray:
-    """The time of day; in UTC if the clocks change for the summer."""
+def _seconds(written: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """The local time of day, and how far it is ahead of UTC."""
     local, offset = np.zeros((2, len(written)))
     for index, clock in enumerate(map(CLOCK.search, written)):
         if clock:
@@ -147,7 +168,7 @@ def _seconds(written: list[str]) -> np.ndarray:
             local[index] = 3600 * hours + 60 * int(minute) + float(second.replace(",", ".") or 0)
             if zone:
                 offset[index] = 3600 * int(zone) + 60 * int(zone[0] + (zone_minute or "0"))
-    return local - offset if np.ptp(offset) and np.ptp(local) else local
+    return local, offset
 
 
 def _evenness(dates: np.ndarray) -> float:

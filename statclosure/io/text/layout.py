@@ -32,6 +32,7 @@ class Layout:
     def is_full(self, cells: Cells) -> bool:
         """Whether a row is data beyond doubt."""
         fits = len(cells) == self.width or (self.separator != SPACES and len(cells) > 1)
+        fits = fits or self.has_remark(cells)
         found = self.pick(cells)
         enough = sum(map(is_figure, found)) >= min(2, len(self.figures))
         return fits and enough and not any(map(is_word, found))
@@ -51,6 +52,12 @@ class Layout:
             return any(map(str.isalpha, "".join(cells)))  # NaN, and not a rule
         is_label = is_word(key) and not re.search(r"\d", key)
         return not is_label and len(cells) == self.width and any(map(is_number, rest))
+
+    def has_remark(self, cells: Cells) -> bool:
+        """Whether words such as "Provisional" follow a whole row between spaces."""
+        rest = "".join(cells[self.width :])
+        is_whole = self.width > 2 and not any(map(is_word, self.pick(cells)))
+        return self.separator == SPACES and bool(rest) and is_whole and not re.search(r"\d", rest)
 
     def is_comment(self, cells: Cells) -> bool:
         return is_comment(cells)

@@ -7,6 +7,7 @@ import codecs
 import csv
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -14,16 +15,17 @@ from typing import Any
 import numpy as np
 
 from statclosure.errors import InputError
+from statclosure.io.packed import unpacked
 
 Row = tuple[int, tuple[str, ...]]  # the 1-based line on which a row starts, and its trimmed cells
 
 SPACES = " "  # as a separator, any run of white space
 SEPARATORS = (",", ";", "\t", "|", SPACES)
 
-_WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".numbers")
-_WORKBOOK_STARTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"<")  # zip, OLE, XML or HTML
 _CONTROLS = set(range(32)) - set(b"\t\n\v\f\r\x1b")
 _LINES_AT_ONCE = 256
+_FOLD = "\x1e"  # stands for a line break within a quoted cell, so that each row is one line
+_QUOTED = re.compile(rb'"(?<![^,;\t|\n ]")(?:[^"]|"")*+"(?= *(?:[,;\t|\n]|$))')
 # A unit in brackets stays with the word before it: "Time (days)" is one cell.
 _WORD = re.compile(r'"([^"]*)"|(\S+(?: [(\[][^)\]]{0,40}[)\]])?)')
 
@@ -56,10 +58,8 @@ class Lines(Sequence[str]):
 
 
 def read_lines(path: Path, limit: int) -> Lines:
-    """The lines of a text file in any usual encoding, of at most `limit` bytes."""
+    """The lines of text in any usual encoding or packing, of at most `limit` bytes."""
     data = _read_bytes(path, limit)
-    if path.suffix.lower() in _WORKBOOK_SUFFIXES and data.startswith(_WORKBOOK_STARTS):
-        raise InputError("this is a spreadsheet workbook. Open it and save the sheet as CSV.")
     if not data.isascii() or 0 in data:
         data = _decode(data).lstrip("\ufeff").rstrip().encode()
     data = data.rstrip().rstrip(b"\x1a")
@@ -67,7 +67,8 @@ def read_lines(path: Path, limit: int) -> Lines:
         raise InputError("this is a binary file, not text. Unpack it, or save the table as CSV.")
     if not data or data.isspace():
         raise InputError("the file is empty. Save the table again.")
-    return Lines(data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data)
+    data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
+    return Lines(_folded(data) if b'"' in data else data)
 
 
 def show(cell: str) -> str:
@@ -92,16 +93,30 @@ def _read_bytes(path: Path, limit: int) -> bytes:
     try:
         if path.is_dir():
             raise InputError("this is a folder. Name a file inside it.")
-        if path.stat().st_size <= limit:
-            with path.open("rb") as file:
-                data = file.read(limit + 1)  # a pipe reports no size
-            if len(data) <= limit:
-                return data
+        with unpacked(path) if path.is_file() else nullcontext(path) as plain:
+            if plain.stat().st_size <= limit:
+                with plain.open("rb") as file:
+                    data = file.read(limit + 1)  # a pipe reports no size
+                if len(data) <= limit:
+                    return data
     except FileNotFoundError:
         raise InputError("there is no such file. Check the name and the folder.") from None
     except OSError as error:
         raise InputError(f"the file cannot be read ({error.strerror}).") from None
     raise InputError(f"the file is over the limit of {limit // 10**6} MB. Keep fewer rows.")
+
+
+def _folded(data: bytes) -> bytes:
+    """Each row on one line. Empty lines follow one that had several, to keep the numbering."""
+    parts, done, owed = [], 0, 0
+    for found in _QUOTED.finditer(data):
+        # A cell that holds rows of numbers comes from a stray quote.
+        if b"\n" in (cell := found[0]) and not re.search(rb"\d *[,;\t|] *[-+.]*\d", cell):
+            before = data[done : found.start()]
+            parts += [before.replace(b"\n", b"\n" * (owed + 1), 1)]
+            parts += [cell.replace(b"\n", _FOLD.encode())]
+            done, owed = found.end(), owed * (b"\n" not in before) + cell.count(b"\n")
+    return b"".join([*parts, data[done:].replace(b"\n", b"\n" * (owed + 1), 1)])
 
 
 def _decode(data: bytes) -> str:
@@ -137,6 +152,8 @@ def _split_csv(lines: Iterator[str], separator: str, start: int) -> Iterator[Row
             last = start + reader.line_num
             if last > first and any("\n" in cell and numbers.search(cell) for cell in cells):
                 raise csv.Error
+            if _FOLD in "".join(cells):
+                cells = [cell.replace(_FOLD, "\n") for cell in cells]
             yield first, tuple(map(str.strip, cells))
             first = last + 1
     except csv.Error:

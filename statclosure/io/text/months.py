@@ -1,17 +1,19 @@
 """Tables with a row for each year and a column for each month or season, as NOAA writes them."""
 
 import re
+from collections.abc import Collection
 
 import numpy as np
 import xarray as xr
 
 from statclosure.errors import InputError
-from statclosure.io.missing import without_codes
+from statclosure.io.missing import without_codes, without_declared
 from statclosure.io.text.body import uneven_row
 from statclosure.io.text.cells import is_number
 from statclosure.io.text.dates import month_of
 from statclosure.io.text.headings import name_and_unit, role_of
 from statclosure.io.text.lines import Row
+from statclosure.io.text.marks import read_values
 from statclosure.io.text.table import Table
 from statclosure.io.time_axes import are_years, from_fields
 
@@ -45,12 +47,12 @@ def year_column(table: Table) -> int:
 
 
 def by_month(
-    table: Table, months: dict[int, int], above: list[Row], name: str, codes: list[float]
+    table: Table, months: dict[int, int], name: str, words: Collection[str]
 ) -> tuple[xr.Dataset, np.ndarray]:
     """One series; or one for each table, where the years start again under a new title."""
     years = table.numbers(year_column(table))
     places = {table.label(index): index for index in months}
-    values = np.array([*table.columns(places).values()]).T
+    values = np.array([*read_values(table, places, words).values()]).T
     asides = np.searchsorted(table.lines, [line for line, _ in table.asides])
     starts = sorted(
         {0} | {int(row) for row in asides if row < len(years) and years[row] in years[:row]}
@@ -74,9 +76,9 @@ def by_month(
                     "Give each table its own file."
                 )
             filled[shared] = values[rows]
-        title = (len(tables) > 1 and _title([*above, *table.asides], line)) or name
+        title = (len(tables) > 1 and _title([*table.above, *table.asides], line)) or name
         title = f"{title}_{len(series) + 1}" if title in {*series, "time"} else title
-        series[title] = ("time", without_codes(filled.ravel(), codes))
+        series[title] = ("time", without_declared(filled.ravel(), table.codes))
     lines = table.lines[longest].repeat(len(months))
     fields = [years[longest].repeat(len(months)), np.tile([*months.values()], len(longest))]
     return xr.Dataset(series, {"time": from_fields(fields, lines)}), lines

@@ -46,6 +46,9 @@ class Header(Layout):
 
     resembles = is_full
 
+    def has_remark(self, cells: Cells) -> bool:
+        return False
+
     def is_comment(self, cells: Cells) -> bool:
         """Not so an error such as #N/A among values, or a label such as #2 before numbers."""
         if re.fullmatch(SHEET_ERROR, cells[0]) and any(map(_is_value, self.pick(("", *cells[1:])))):
