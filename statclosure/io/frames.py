@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection
 from dataclasses import dataclass
 from importlib.util import find_spec
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from statclosure.errors import InputError
 from statclosure.io.clocks import without_zone
 from statclosure.io.text.cells import TEXT, is_figure
 from statclosure.io.text.columns import table_series
-from statclosure.io.text.headings import role_of, with_units
+from statclosure.io.text.headings import completed, role_of
 from statclosure.io.text.table import Table
 from statclosure.io.time_axes import from_numbers
 
@@ -74,11 +75,10 @@ def _as_table(frame: pd.DataFrame) -> Table:
     if any(map(role_of, headings)) or any(each.dtype.kind in "MO" for each in columns):
         is_filled = ~np.all([pd.isna(each) for each in columns], axis=0)
         rows = rows[is_filled] if is_filled.any() else rows  # a sheet's empty rows
-    top = [each[rows[0]] for each in columns]
-    if len(rows) > 1 and all(each.dtype.kind == "O" for each in columns):
-        units = ["" if pd.isna(cell) else str(cell).strip() for cell in top]
-        if not any(map(is_figure, units)):  # a row of units, which pandas takes for data
-            headings, rows = with_units(headings, units), rows[1:]
+    if all(each.dtype.kind == "O" for each in columns):  # pandas takes rows of units for data
+        top = np.transpose([_Cells(columns)[rows[:-1][:3], n] for n in range(len(columns))])
+        if below := list(takewhile(lambda row: not any(map(is_figure, row)), top.tolist())):
+            headings, rows = completed(headings, below), rows[len(below) :]
     columns = [each[rows] for each in columns]
     parsed = {
         place: each if each.dtype.kind == "M" else each.astype(np.float64)

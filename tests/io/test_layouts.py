@@ -280,3 +280,10 @@ def test_published_records(reference_data, file, name, count, gaps, first):
     series = read_series(reference_data / "series" / file, gaps="split")
     assert series.sizes["time"] == count and str(series["time"].values[0]).startswith(first)
     assert series[name].isnull().sum() == gaps and abs(series[name]).max() < 30
+
+
+def test_faulty_first_rows_are_no_title(read):
+    text = "date,a,b\n" + rows("{t:%F},{x},{y}", x=changed(X, [0], "@"), y=changed(Y, [0], "@"))
+    with pytest.raises(InputError, match=r"'\(1.5\)' at line 2"):
+        read(text.replace("@", "(1.5)"))
+    check(read(text.replace("@", "Ice"), "'Ice' in 1 of 36"), DAYS[1:], {"a": X[1:], "b": Y[1:]})

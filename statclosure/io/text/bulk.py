@@ -54,6 +54,8 @@ def read_plain(
         return None
     if not _are_alike(data, len(rows), first, dates, delimiter):
         return None
+    if dates and not _are_dated_alike(lines, rows, first, dates[0], delimiter or SPACES):
+        return None
     try:
         frame = pd.read_csv(
             io.BytesIO(data),
@@ -80,17 +82,19 @@ def read_plain(
 def _are_alike(
     data: bytes, count: int, first: list[str], dates: list[int], delimiter: str | None
 ) -> bool:
-    """Whether every row has only numbers, and a date that is written as in the `first`."""
+    """Whether every row has only numbers, between the marks that the `first` has."""
     blanks = b"" if delimiter else b" \t"
     # With the numbers taken out, the same separators must be left of each row, and nothing else.
     model = (delimiter or "").join(x if i in dates else "" for i, x in enumerate(first)) + "\n"
     skeleton = model.encode().translate(None, _IN_NUMBERS)
-    if data.translate(None, _IN_NUMBERS + blanks) + b"\n" != skeleton * count:
-        return False
-    for index in dates:  # pandas would also take 2024-1-2, or a bare year
-        before = "\n" if index == 0 else delimiter or SPACES
-        after = "\n" if index == len(first) - 1 else delimiter or SPACES
-        shape = f"{before}{first[index]}{after}".encode().translate(_ZEROS)
-        if b"".join([b"\n", data, b"\n"]).translate(_ZEROS).count(shape) != count:
-            return False
-    return True
+    return data.translate(None, _IN_NUMBERS + blanks) + b"\n" == skeleton * count
+
+
+def _are_dated_alike(lines: Lines, rows: range, first: list[str], index: int, mark: str) -> bool:
+    """Whether each date has the digits of the `first`. pandas would also take 2024-1-2."""
+    after = "\n" if index == len(first) - 1 else mark
+    shape = f"{first[index]}{after}".encode().translate(_ZEROS)
+    if index == 0:  # the usual place, which is quicker to look at
+        return lines.beginnings(rows, len(shape)).translate(_ZEROS) == shape * len(rows)
+    data = lines.encoded(rows.start, rows.stop) + b"\n"
+    return data.translate(_ZEROS).count(mark.encode() + shape) == len(rows)

@@ -69,7 +69,7 @@ def find_headings(lines: Lines, layout: Layout, above: list[Row], start: int) ->
     """A heading for each column, with any unit in brackets; or "" where there is none."""
     first = next(layout.rows(lines[start - 1 : start]))[1] + ("",) * layout.width
     rows = [(n, x) for n, x in above if re.search(r"[^\W_]", "".join(x))]
-    rows = [(n, x) for n, x in rows if not all(map(_FORMAT.fullmatch, x))][-12:]
+    rows = [(n, x) for n, x in rows if not _are_formats(x)][-12:]
     texts = [lines[line - 1] for line, _ in rows]
     fits = [_fit(x, text, first, layout) for (_, x), text in zip(rows, texts, strict=True)]
     spans = column_spans(lines[start - 1], layout.width) if layout.separator == SPACES else []
@@ -86,19 +86,17 @@ def find_headings(lines: Lines, layout: Layout, above: list[Row], start: int) ->
         if len(row) != len(headings) or (is_comment(cells) and _unit_share(row, headings) < 0.5):
             break
         below.append(row)
-    # The rows between the names and their units continue the names.
+    groups = _groups(rows[index - 1][1], texts[index - 1]) if index else []
+    return completed(headings, below, groups)
+
+
+def completed(headings: list[str], below: list[list[str]], groups: Sequence[str] = ()) -> list[str]:
+    """With the units in one of the rows `below`. Any rows before that one continue the names."""
+    below = [row for row in below if not _are_formats(row)]
     shares = [_unit_share(row, headings) for row in below]
     at = shares.index(max(shares)) if shares else 0
-    groups = _groups(rows[index - 1][1], texts[index - 1]) if index else []
-    return with_units(
-        _distinct(_joined([headings, *below[:at]]), groups),
-        below[at] if below else [""] * len(headings),
-    )
-
-
-def with_units(headings: list[str], units: list[str]) -> list[str]:
-    units = [unit.strip("()[]- ") for unit in units]
-    return [f"{x} ({unit})" if x and unit else x for x, unit in zip(headings, units, strict=True)]
+    names = _distinct(_joined([headings, *below[:at]]), groups)
+    return _with_units(names, below[at]) if below else names
 
 
 def name_and_unit(heading: str) -> tuple[str, str]:
@@ -117,7 +115,8 @@ def _row_of_names(rows: list[Row], fits: list[list[str]]) -> int | None:
     if len(chosen) > 1:
         upper, lower = fits[chosen[-2]], fits[chosen[-1]]
         # Units may name the time again, as "YYYY, MM" does.
-        is_named = all(upper) and not any(map(is_number, upper)) and any(map(role_of, upper))
+        is_whole = sum(map(bool, upper)) >= sum(map(bool, lower))
+        is_named = is_whole and not any(map(is_number, upper)) and any(map(role_of, upper))
         if _are_units(lower) or (is_named and _unit_share(lower, upper) >= 0.5):
             return chosen[-2]
     return chosen[-1]
@@ -132,7 +131,7 @@ def _stacked(texts: list[str], spans: Spans) -> list[str]:
             break
         rows.insert(0, cells)
     if len(rows) > 1 and _unit_share(rows[-1], rows[-2]) >= 0.5:
-        return with_units(_joined(rows[:-1]), rows[-1])
+        return _with_units(_joined(rows[:-1]), rows[-1])
     return _joined(rows)
 
 
@@ -196,6 +195,15 @@ def _refuse_misfit(row: Row, layout: Layout) -> None:
         )
 
 
+def _with_units(headings: list[str], units: list[str]) -> list[str]:
+    units = [unit.strip("()[]- ") for unit in units]
+    return [f"{x} ({unit})" if x and unit else x for x, unit in zip(headings, units, strict=True)]
+
+
+def _are_formats(cells: Sequence[str]) -> bool:
+    return all(_FORMAT.fullmatch(cell) for cell in cells if cell)
+
+
 def _are_units(cells: Sequence[str]) -> bool:
     return all(_UNIT.fullmatch(cell) for cell in cells[len(cells) > 1 :])
 
@@ -219,7 +227,7 @@ def _without_notes(heading: str) -> str:
     return heading[: note.start()].strip(" (,;") if note and note.start() else heading
 
 
-def _distinct(headings: list[str], groups: list[str]) -> list[str]:
+def _distinct(headings: list[str], groups: Sequence[str]) -> list[str]:
     """A repeated heading is named after the group over it, or else the column before it."""
     counts, seen, before, names = Counter(headings), Counter[str](), "", []
     is_grouped = {n for x, n in counts.items() if x and not role_of(x)} == {len(groups)}

@@ -10,6 +10,7 @@ from operator import itemgetter
 
 from statclosure.errors import InputError
 from statclosure.io.text.cells import SHEET_ERROR, is_blank, is_figure, is_number, is_word
+from statclosure.io.text.dates import is_date
 from statclosure.io.text.lines import SPACES, Lines, Row, separators, split_rows
 
 Cells = tuple[str, ...]
@@ -45,7 +46,10 @@ class Layout:
                 not is_word(key) or bool(re.match(r"\W?\d\S*$", key))
             )
         if is_figure(key):
-            return sum(map(is_word, rest)) <= max(len(rest) / 2, len(cells) == self.width)
+            # (8.5) is a faulty value, and so is a short word such as Ice after a date.
+            letters = 4 if is_date(key) else 1 if len(cells) == self.width else 0
+            words = [x for x in rest if is_word(x) and sum(map(str.isalpha, x)) >= letters]
+            return len(words) <= max(len(rest) / 2, len(cells) == self.width)
         if re.match(r"\W?\d\S*\d[;,\t|] *-?\d", key):
             return True  # it has another separator
         if len(cells) == self.width and all(map(is_blank, cells)):

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from statclosure.errors import InputError
 from statclosure.io.packed import unpacked
@@ -22,7 +23,7 @@ Row = tuple[int, tuple[str, ...]]  # the 1-based line on which a row starts, and
 SPACES = " "  # as a separator, any run of white space
 SEPARATORS = (",", ";", "\t", "|", SPACES)
 
-_CONTROLS = set(range(32)) - set(b"\t\n\v\f\r\x1b")
+_BLANKS = b"\t\n\v\f\r\x1b"  # the control characters that text may hold
 _LINES_AT_ONCE = 256
 _FOLD = "\x1e"  # stands for a line break within a quoted cell, so that each row is one line
 _QUOTED = re.compile(rb'"(?<![^,;\t|\n ]")(?:[^"]|"")*+"(?= *(?:[,;\t|\n]|$))')
@@ -52,6 +53,11 @@ class Lines(Sequence[str]):
         for start in range(0, len(self), _LINES_AT_ONCE):
             yield from self[start : start + _LINES_AT_ONCE]
 
+    def beginnings(self, rows: range, size: int) -> bytes:
+        """The first `size` bytes from the start of each of these lines, joined."""
+        windows = sliding_window_view(np.frombuffer(self._data, np.uint8), size)
+        return windows[np.minimum(self._starts[rows.start : rows.stop], len(windows) - 1)].tobytes()
+
     def encoded(self, start: int, stop: int) -> bytes:
         """A run of lines in UTF-8."""
         return self._data[self._starts[start] : self._starts[stop] - 1]
@@ -63,7 +69,7 @@ def read_lines(path: Path, limit: int) -> Lines:
     if not data.isascii() or 0 in data:
         data = _decode(data).lstrip("\ufeff").rstrip().encode()
     data = data.rstrip().rstrip(b"\x1a")
-    if any(control in data for control in _CONTROLS):
+    if _has_controls(data):
         raise InputError("this is a binary file, not text. Unpack it, or save the table as CSV.")
     if not data or data.isspace():
         raise InputError("the file is empty. Save the table again.")
@@ -104,6 +110,11 @@ def _read_bytes(path: Path, limit: int) -> bytes:
     except OSError as error:
         raise InputError(f"the file cannot be read ({error.strerror}).") from None
     raise InputError(f"the file is over the limit of {limit // 10**6} MB. Keep fewer rows.")
+
+
+def _has_controls(data: bytes) -> bool:
+    codes = np.frombuffer(data, np.uint8)
+    return bool(codes[codes < 32].tobytes().translate(None, _BLANKS))
 
 
 def _folded(data: bytes) -> bytes:

@@ -32,6 +32,7 @@ class Table:
     notes: str = ""  # all the text above and below
     codes: list[float] = field(default_factory=list)  # for missing values, as the notes declare
     count: np.ndarray | None = None  # a DataFrame's index: the time, if no column tells that
+    _samples: dict[int, list[str]] = field(default_factory=dict, init=False)
 
     @property
     def stride(self) -> int:
@@ -48,6 +49,11 @@ class Table:
         """Some cells that are not blank, from all along a column."""
         if index == self.names:
             return []
+        if index not in self._samples:
+            self._samples[index] = self._sample(index)
+        return self._samples[index]
+
+    def _sample(self, index: int) -> list[str]:
         some = self.cells[:: self.stride, index].tolist()
         return [cell for cell in some if not is_blank(cell)] or [
             cell for cell in np.unique(self.cells[:, index])[-200:].tolist() if not is_blank(cell)
