@@ -68,7 +68,7 @@ def matlab_series(path: Path) -> xr.Dataset:
 def plain_series(source: Any) -> xr.Dataset:
     """The columns of an array in memory, as x1, x2 and so on."""
     try:
-        values = np.ma.filled(np.ma.asarray(source, dtype=float), np.nan)
+        values: np.ndarray = np.ma.filled(np.ma.asarray(source, dtype=float), np.nan)
     except (TypeError, ValueError) as error:
         raise InputError(f"A series cannot be made from this {type(source).__name__}.") from error
     values = values[:, None] if values.ndim == 1 else values

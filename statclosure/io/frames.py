@@ -52,7 +52,7 @@ def read_parquet(path: Path) -> pd.DataFrame:
             return file.read(use_pandas_metadata=True).to_pandas()
     except InputError:
         raise
-    except (pyarrow.ArrowException, OSError, ValueError) as error:
+    except (pyarrow.ArrowException, OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"this Parquet file is damaged or cut short ({error}).") from None
 
 

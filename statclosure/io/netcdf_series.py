@@ -71,11 +71,12 @@ def _clock(dataset: xr.Dataset) -> xr.DataArray:
     def claim(each: xr.DataArray) -> tuple[bool, ...]:
         name, attrs = str(each.name), {key: str(value) for key, value in each.attrs.items()}
         is_axis = name in dataset.dims
+        is_t = name == "t" and not _goes_both_ways(each.values)  # as a temperature does
         signs = (
             has_origin(attrs.get("units", "")) or _are_dates(each),
             attrs.get("axis") == "T" or attrs.get("standard_name") == "time",
             name.lower() == "time",
-            bool(_TIME_NAME.fullmatch(name)) and (is_axis or name in ("t", "date", "year")),
+            bool(_TIME_NAME.fullmatch(name)) and (is_axis or is_t or name in ("date", "year")),
         )
         return any(signs), each.size > 1, signs[0], is_axis and name in dataset.coords, *signs[1:]
 
@@ -119,6 +120,13 @@ def _times(clock: xr.DataArray, dataset: xr.Dataset) -> np.ndarray:
     if parts[:2] == ["year", "month"]:
         return from_fields([dataset[name].values for name in parts])
     return from_numbers(values, "year" if "year" in units.lower() else str(clock.name).lower())
+
+
+def _goes_both_ways(values: np.ndarray) -> bool:
+    return (
+        values.dtype.kind == "f"
+        and 0.25 < (values[1:] > values[:-1]).sum() / max(1, len(values) - 1) < 0.75
+    )
 
 
 def _are_dates(vector: xr.DataArray) -> bool:

@@ -83,6 +83,12 @@ def test_an_index_of_numbers_is_the_time_if_no_column_is():
     assert read_series(table.set_index(pd.RangeIndex(1800, 1800 + len(DAYS))))["time"][0] == 1800
 
 
+def test_variables_that_only_look_like_times():
+    assert list(read_series(xr.Dataset({"t": ("time", VALUES)}))) == ["t"]
+    counts = np.arange(48 * 13).reshape(48, 13) % 17  # under the headings 0 to 12
+    np.testing.assert_array_equal(read_series(pd.DataFrame(counts)).to_array().T, counts)
+
+
 def test_a_frame_with_a_row_of_units_or_a_fault():
     units = pd.DataFrame({"date": ["UTC"], "a": ["mm"]})
     assert (

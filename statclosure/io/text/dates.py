@@ -6,6 +6,7 @@ import unicodedata
 import warnings
 from collections import Counter
 from functools import lru_cache
+from typing import Any
 
 import cftime
 import numpy as np
@@ -113,7 +114,7 @@ def _in_360_days(written: list[str]) -> np.ndarray | None:
     if not days["02-30"] or days["02-30"] != days["02-29"]:
         return None
     try:
-        fields = (map(int, re.findall(r"\d+", date)[:6]) for date in written)
+        fields: list[Any] = [map(int, re.findall(r"\d+", date)[:6]) for date in written]
         return np.array([cftime.Datetime360Day(*each) for each in fields])
     except (ValueError, TypeError):
         return None

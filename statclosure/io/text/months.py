@@ -23,6 +23,8 @@ def month_columns(table: Table) -> dict[int, int]:
     year, headings = year_column(table), [name_and_unit(x)[0] for x in table.headings]
     if len(headings) < 5 or not table.mostly(year, lambda x: re.fullmatch(r"\d{1,4}(\.0*)?", x)):
         return {}
+    if headings[year] == "0" and not are_years(table.numbers(year)):  # columns counted from 0
+        return {}
     months = [int(x) if x.isdecimal() and len(x) < 3 else month_of(x) for x in headings]
     # Where means over seasons follow the months, the first column of each month counts.
     for wanted in (range(1, 13), (1, 4, 7, 10)):
