@@ -10,6 +10,7 @@ from operator import itemgetter
 
 from statclosure.errors import InputError
 from statclosure.io.text.cells import SHEET_ERROR, is_blank, is_figure, is_number, is_word
+from statclosure.io.text.dates import is_date
 from statclosure.io.text.lines import SPACES, Lines, Row, separators, split_rows
 
 Cells = tuple[str, ...]
@@ -32,6 +33,7 @@ class Layout:
     def is_full(self, cells: Cells) -> bool:
         """Whether a row is data beyond doubt."""
         fits = len(cells) == self.width or (self.separator != SPACES and len(cells) > 1)
+        fits = fits or self.has_remark(cells)
         found = self.pick(cells)
         enough = sum(map(is_figure, found)) >= min(2, len(self.figures))
         return fits and enough and not any(map(is_word, found))
@@ -44,13 +46,22 @@ class Layout:
                 not is_word(key) or bool(re.match(r"\W?\d\S*$", key))
             )
         if is_figure(key):
-            return sum(map(is_word, rest)) <= max(len(rest) / 2, len(cells) == self.width)
+            # (8.5) is a faulty value, and so is a short word such as Ice after a date.
+            letters = 4 if is_date(key) else 1 if len(cells) == self.width else 0
+            words = [x for x in rest if is_word(x) and sum(map(str.isalpha, x)) >= letters]
+            return len(words) <= max(len(rest) / 2, len(cells) == self.width)
         if re.match(r"\W?\d\S*\d[;,\t|] *-?\d", key):
             return True  # it has another separator
         if len(cells) == self.width and all(map(is_blank, cells)):
             return any(map(str.isalpha, "".join(cells)))  # NaN, and not a rule
         is_label = is_word(key) and not re.search(r"\d", key)
         return not is_label and len(cells) == self.width and any(map(is_number, rest))
+
+    def has_remark(self, cells: Cells) -> bool:
+        """Whether words such as "Provisional" follow a whole row between spaces."""
+        rest = "".join(cells[self.width :])
+        is_whole = self.width > 2 and not any(map(is_word, self.pick(cells)))
+        return self.separator == SPACES and bool(rest) and is_whole and not re.search(r"\d", rest)
 
     def is_comment(self, cells: Cells) -> bool:
         return is_comment(cells)
