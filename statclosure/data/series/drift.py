@@ -10,6 +10,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from statclosure.data.series.bounds import lag_correlation
 from statclosure.data.series.seasons import Cells
 
 Line = Float[Tensor, "*batch 2 cell"]  # a level, and its change in a step
@@ -20,6 +21,9 @@ _FITTED_SHARES = (0.4, 0.55, 0.7, 0.85, 1.0)
 # Each step away from a fixed level must cut the hindcasts' squared error by this share. In a short
 # record it must be more, as chance alone gives some.
 _GAIN, _CHANCE = 0.03, 1.3
+# A memory of over this many independent values needs less: chance gives it little, and it costs
+# little where nothing drifts. So a slow warming is found under the weather.
+_LONG = 20
 
 
 @dataclass(frozen=True)
@@ -37,20 +41,27 @@ class Drift:
         values = values.unflatten(0, (-1, block)).nanmean(dim=1).numpy()
         values = values[:, np.isfinite(values).any(axis=0)]
         lead = int(np.clip(len(values) // 25, 2, _LONGEST_LEAD))
-        longest = max(len(values) / 4, lead)
+        longest = max(0.6 * len(values), lead)
         memories = [x for x in (lead * 2.0**n for n in range(-2, 6)) if 2 <= x <= longest]
         if trend is not None and trend is not True:
             memories = [trend / block]
         if len(values) < _FEWEST_BLOCKS or not values.size or memories[0] < 2:
             return None if trend is None else cls(block * memories[0], False)
         drifts = [cls(x, False) for x in memories]
-        drifts += [cls(x, True) for x in memories if x >= 2 * lead]
+        drifts += [
+            cls(x, True) for x in memories if 2 * lead <= x and (trend or x <= len(values) / 4)
+        ]
         fixed = _hindcast_errors(values, None, lead)
-        costs = [np.log(_hindcast_errors(values, x, lead) / fixed).mean() for x in drifts]
+        gains = {
+            x: np.log(fixed / _hindcast_errors(values, x, lead)).mean() - _GAIN * x.has_slope
+            for x in drifts
+        }
         needed = max(_GAIN, _CHANCE / len(values) ** 0.5)
-        costs = [cost + needed + _GAIN * x.has_slope for cost, x in zip(costs, drifts, strict=True)]
-        best = drifts[int(np.argmin(costs))]
-        return cls(block * best.memory, best.has_slope) if trend or min(costs) < 0 else None
+        link = float(lag_correlation(torch.from_numpy(values - np.nanmean(values, axis=0))).mean())
+        long = _LONG * (1 + link) / (1 - link)
+        clear = [x for x in drifts if trend or gains[x] > needed * min(1, long / x.memory) ** 0.5]
+        best = max(clear, key=gains.__getitem__, default=None)
+        return best and cls(block * best.memory, best.has_slope)
 
     @property
     def gains(self) -> tuple[float, float]:

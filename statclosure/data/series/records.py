@@ -111,22 +111,3 @@ def _aligned(members: list[xr.Dataset], encoder: AnomalyEncoder) -> list[xr.Data
             xr.Dataset({x.name: x.grid.aligned(series[x.name]) for x in encoder.variables})
         )
     return aligned
-
-
-def latest(source: Any, encoder: AnomalyEncoder, count: int) -> xr.Dataset:
-    """The last `count` times, from which a forecast starts."""
-    series, *others = in_terms_of(source, encoder)
-    if others:
-        raise InputError(
-            f"A forecast starts from one series, but this has {len(others) + 1} members."
-        )
-    cadence, time = encoder.cadence, series["time"].values
-    record = whole_records(series, cadence, "split")[-1]
-    if record["time"].values[-1] == time[-1] and record.sizes["time"] >= count:
-        return record.isel(time=slice(-count, None))
-    start = max(0, len(time) - count)
-    has_hole = any(_missing(each)[start:].any() for each in series.data_vars.values())
-    cause = first_missing(series, cadence, start) if has_hole else f"it has {record.sizes['time']}"
-    raise InputError(
-        f"A forecast needs the last {count} successive times of the series, but {cause}."
-    )

@@ -73,6 +73,13 @@ def test_steady_noise_is_seldom_taken_for_a_trend(red):
     assert sum(map(bool, found)) <= 1
 
 
+def test_a_slow_warming_is_found_under_the_weather(red):
+    """In 33 years of days it is under half the noise's size."""
+    weather = [torch.tensor(red(0.8, 12_000, 1, seed=n)) for n in range(3)]
+    rise = torch.linspace(0, 0.4, 12_000)[:, None]
+    assert all(Drift.chosen(x + rise, None) and not Drift.chosen(x, None) for x in weather)
+
+
 def test_intervals_widen_with_a_level_that_wanders(fitted):
     steps, noise = np.random.default_rng(0).normal(size=(2, 1400))
     values = 0.2 * steps.cumsum() + noise
