@@ -236,6 +236,17 @@ def test_a_spreadsheets_dates(read):
     check(read("time,a\n" + text), 34700 + np.arange(36), {"a": X})
 
 
+@pytest.mark.parametrize(
+    ("heading", "mark", "warning"),
+    [("quarter", "", None), ("Qtr", "Q", None), ("part", "", "equal parts of the year")],
+)
+def test_quarters_are_no_months(read, heading, mark, warning):
+    text = "".join(f"{1995 + n // 4},{mark}{n % 4 + 1},{x}\n" for n, x in enumerate(X))
+    quarters = pd.date_range("1995-02", periods=36, freq="3MS")
+    check(read(f"year,{heading},a\n{text}", warning), quarters, {"a": X})
+    assert read(f"year,month,a\n{text.replace('Q', '')}", gaps="split").sizes["time"] == 100
+
+
 def test_years_of_two_digits(read):
     text = "YY MM DD hh a\n" + rows("{t:%y %m %d %H} {x}", HOURS)
     check(read(text, "no century"), HOURS, {"a": X})

@@ -43,7 +43,7 @@ class SeriesData(ClosureData):
 
     Args:
         path: a file, a Dataset, a DataFrame or a (time, variable) array; or a list of them.
-        variables: those to model; by default all.
+        variables: those to model; by default all but flags and those with hardly any values.
         missing, sheet: the codes for no value, and the sheet to read, as in `read_series`.
         train_end: the last year, month, date or time to train on. What follows is the test period.
         gaps: "bridge" missing times and values by drawing them from those around; "split" the
@@ -180,11 +180,14 @@ class SeriesData(ClosureData):
                 f"{sparse[0]} has {found[sparse[0]]} values to train on, but {FEWEST_TIMES} or "
                 "more are needed. Leave it out, with data.variables."
             )
-        self.training = [evenly(each.drop_vars(sparse), self.cadence) for each in training]
+        flags = [k for k in found if may_drop and k not in sparse and _is_flag(training, k)]
+        flags = flags if len(flags) + len(sparse) < len(found) else []
+        unused = sparse + flags
+        self.training = [evenly(each.drop_vars(unused), self.cadence) for each in training]
         # Dated forecasts may look back into the training period, since the model knows its end.
         back = 0 if self.cadence.unit == "1" else MOST_LEVELS
         self.test = [
-            x.drop_vars(sparse).isel(time=slice(max(0, seen.sizes["time"] - back), None))
+            x.drop_vars(unused).isel(time=slice(max(0, seen.sizes["time"] - back), None))
             for x, seen in pairs
             if seen.sizes["time"] < x.sizes["time"]
         ]
@@ -194,6 +197,8 @@ class SeriesData(ClosureData):
         self.notes = account(self.training, self.longest_bridge)
         if sparse:
             self.notes.append(f"Left out, with under {FEWEST_TIMES} values: {', '.join(sparse)}.")
+        if flags:
+            self.notes.append(f"Left out, as a flag that hardly changes: {', '.join(flags)}.")
         self._stretches: Stretches | None = None
 
     def _too_short(self, count: int) -> InputError:
@@ -201,6 +206,14 @@ class SeriesData(ClosureData):
             f"{self.name} has {count} times to train on, but {FEWEST_TIMES} or more successive "
             "ones are needed."
         )
+
+
+def _is_flag(records: list[xr.Dataset], name: str) -> bool:
+    """Whether a series is 0 or 1, and nearly always the same, as a mark of quality is."""
+    if records[0][name].ndim > 1:
+        return False
+    zeros, ones = (sum(int((x[name].values == n).sum()) for x in records) for n in (0, 1))
+    return bool(zeros + ones == counts(records, name) and min(zeros, ones) < 0.01 * (zeros + ones))
 
 
 def _by_name(

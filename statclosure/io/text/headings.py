@@ -15,7 +15,8 @@ from statclosure.io.text.notes import DECLARED
 
 _ROLES = {
     "year": "year years yr yrs yyyy yy jahr annee an ano anno jaar",
-    "month": "month months mon mo mn mm mth monat mois mes mese maand seas season",
+    "month": "month months mon mo mn mm mth monat mois mes mese maand seas season "
+    "quarter qtr quartal trimestre",
     "day": "day days dy dd da tag jour dia giorno dag",
     "doy": "doy yday day_of_year dayofyear jday julian_day",
     "hour": "hour hours hr hh stunde heure hora",

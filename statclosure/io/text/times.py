@@ -9,7 +9,7 @@ import numpy as np
 from statclosure.errors import InputError
 from statclosure.io.text.cells import is_number
 from statclosure.io.text.dates import CLOCK, from_spellings, is_date, month_of, with_century
-from statclosure.io.text.headings import name_and_unit, role_of
+from statclosure.io.text.headings import bare_name, name_and_unit, role_of
 from statclosure.io.text.lines import show
 from statclosure.io.text.table import Table
 from statclosure.io.time_axes import (
@@ -23,6 +23,7 @@ from statclosure.io.time_axes import (
 
 _FIELDS = ("year", "month", "day", "hour", "minute", "second")
 _SPANS = {"month": (1, 12), "day": (1, 31), "hour": (0, 24), "minute": (0, 59), "doy": (0, 366)}
+_QUARTERS = {"Q1": 2, "Q2": 5, "Q3": 8, "Q4": 11}
 Found = tuple[np.ndarray, set[int]]  # the times, and the columns that they use up
 
 
@@ -135,6 +136,7 @@ def _by_fields(table: Table, roles: dict[str, int]) -> Found | None:
         return None
     names = _FIELDS[: next((n for n, name in enumerate(_FIELDS) if name not in places), 6)]
     fields = [(_months if x == "month" else Table.numbers)(table, places[x]) for x in names]
+    fields[1] = _middle_months(fields, table.headings[places["month"]])
     if name_and_unit(table.headings[places["year"]])[0].upper() == "YY" and fields[0].max() < 100:
         fields[0] = with_century(fields[0])
         warnings.warn(f"The years have no century, and begin in {fields[0][0]:g}.", stacklevel=2)
@@ -149,7 +151,8 @@ def _by_fields(table: Table, roles: dict[str, int]) -> Found | None:
 def _months(table: Table, index: int) -> np.ndarray:
     if table.mostly(index, is_number):
         return table.numbers(index)
-    months = np.array([month_of(cell) for cell in table.cells[:, index].tolist()])
+    cells = table.cells[:, index].tolist()
+    months = np.array([_QUARTERS.get(cell.upper()) or month_of(cell) for cell in cells])
     if not months.all():
         at = int(months.argmin())
         raise InputError(
@@ -157,6 +160,24 @@ def _months(table: Table, index: int) -> np.ndarray:
             "season. Write one such as Jan or DJF."
         )
     return months
+
+
+def _middle_months(fields: list[np.ndarray], heading: str) -> np.ndarray:
+    """The months; or those amid quarters or halves, if the column after the year counts these."""
+    years, parts, *days = fields
+    is_quarter = bool(re.match(r"q|trim", name := bare_name(heading)))
+    count = 4 if is_quarter else parts.max()
+    if days or name.startswith("m") or count not in (2, 3, 4, 6) or not (parts <= count).all():
+        return parts
+    if not is_quarter:
+        if len(set(years)) < 3:
+            return parts
+        warnings.warn(
+            f"The column after the year counts to {count:g}, so it is taken for equal parts of "
+            "the year. If it holds months, head it 'month'.",
+            stacklevel=2,
+        )
+    return (parts - 1) * 12 // count + 12 // count // 2 + 1
 
 
 def _fields_by_content(table: Table, year: int | None) -> dict[str, int]:

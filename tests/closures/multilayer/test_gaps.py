@@ -102,6 +102,15 @@ def test_a_variable_with_no_values_is_left_out_unless_it_is_asked_for(monthly):
         statclosure.SeriesData(table, variables=["sst", "tide"])
 
 
+def test_flags_are_left_out_unless_they_are_asked_for(monthly):
+    table = monthly.assign(
+        lost=0, final=1 * (np.arange(480) < 477), wet=1 * (monthly["volume"] > 0)
+    )
+    with pytest.warns(UserWarning, match="a flag that hardly changes: lost, final"):
+        assert list(statclosure.SeriesData(table).split()) == ["sst", "volume", "wet"]
+    assert "final" in statclosure.SeriesData(table, variables=["sst", "final"]).split()
+
+
 def test_a_released_checkpoint_says_that_it_cannot_bridge():
     release = Path(__file__).parents[2] / "releases" / "0.1.0"
     series = statclosure.read_series(release / "series.nc")
