@@ -1,6 +1,6 @@
 """Forecasts of real records with the default settings, beside simple ones.
 
-Each record is fitted on its first 80%, and forecast from evenly spaced starts in the rest.
+Each file is fitted whole on its first 80%, and forecast from evenly spaced starts in the rest.
 AutoETS stands beside it if statsforecast is installed, which statclosure does not need.
 """
 
@@ -29,26 +29,24 @@ SEASONS = ("winter", "spring", "summer", "autumn")
 class Record(NamedTuple):
     title: str
     file: str
-    fitted: slice  # of the file's variables
-    scored: str | int
+    scored: str | int  # a variable's name or place
     leads: tuple[int, int]
     is_bounded: bool = False
 
 
 RECORDS = (
-    Record("Global temperature", "series/GLB.Ts+dSST.csv", slice(None), 0, (1, 12)),
-    Record("Sea ice", "series/N_seaice_extent_daily_v3.0.csv", slice(1), 0, (1, 30), True),
-    Record("Sunspots", "series/SN_m_tot_V2.0.csv", slice(1), 0, (1, 12), True),
-    Record("Wind at a buoy", "series/46097h201908qc.txt", slice(None), "WSPD", (1, 36), True),
-    Record("Heby", "series/heby_temp.csv", slice(None), 0, (1, 30)),
-    Record("Rain in Canada", "series/nrcan_1950-2013.nc", slice(None), "pr", (1, 30), True),
-    Record("Kaplan's maps", "enso/kaplan_pacific_monthly.nc", slice(None), 0, (1, 12)),
+    Record("Global temperature", "series/GLB.Ts+dSST.csv", 0, (1, 12)),
+    Record("Sea ice", "series/N_seaice_extent_daily_v3.0.csv", 0, (1, 30), True),
+    Record("Sunspots", "series/SN_m_tot_V2.0.csv", 0, (1, 12), True),
+    Record("Wind at a buoy", "series/46097h201908qc.txt", "WSPD", (1, 36), True),
+    Record("Heby", "series/heby_temp.csv", 0, (1, 30)),
+    Record("Rain in Canada", "series/nrcan_1950-2013.nc", "pr", (1, 30), True),
+    Record("Kaplan's maps", "enso/kaplan_pacific_monthly.nc", 0, (1, 12)),
 )
 
 
 def read(record: Record, folder: Path) -> tuple[xr.Dataset, str]:
     series = statclosure.read_series(folder / record.file, gaps="split")
-    series = series[list(series)[record.fitted]]
     return series, list(series)[record.scored] if record.scored == 0 else record.scored
 
 
@@ -133,5 +131,5 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="it holds the folders series and enso")
     folder = parser.parse_args().folder
-    warnings.filterwarnings("ignore", "The last values are missing")
+    warnings.filterwarnings("ignore", "The last values are missing|.* standard deviations from")
     show(chain(records(folder), el_nino(folder / "enso"), conceptual(), populations()))

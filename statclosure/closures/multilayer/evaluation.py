@@ -1,6 +1,7 @@
 """Forecasts from many times of a record, scored against what followed."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import count
 from typing import NamedTuple
 
@@ -12,9 +13,10 @@ from torch import Tensor
 
 from statclosure.analysis.skill import Fields, ensemble_scores, forecast_skill, mean_by_lead
 from statclosure.checks import as_count, require_memory
+from statclosure.closures.multilayer.launch import launch
 from statclosure.closures.multilayer.model import MultilayerClosure
 from statclosure.data.series.gaps import has_values
-from statclosure.data.series.origins import MARGIN, Origin, decoded, origins
+from statclosure.data.series.origins import MARGIN, Origin, decoded
 from statclosure.data.series.variable import Variable
 from statclosure.errors import InputError
 from statclosure.io.cadence import up_to
@@ -79,9 +81,13 @@ def cases(
     numbers = (lead * members + MARGIN) * sum(each.shape[1] for each in values)
     share = max(1, int(_NUMBERS_AT_ONCE / numbers))
     for some in np.split(starts, np.arange(share, len(starts), share)):
-        past, found = origins(encoder, departures, some, model.levels + 1, members, int(some[0]))
-        ensemble = model.ensembles.run(past, seasons[some], leads, generator, paired=True)
-        linear = _inverse_model(model.inverse_model.cpu().double(), past[:, :, -1].mean(0), lead)
+        run = partial(
+            model.ensembles.run, season=seasons[some], steps=leads, generator=generator, paired=True
+        )
+        ensemble, now, found = launch(
+            run, encoder, model.extremes, departures, some, model.levels + 1, members, int(some[0])
+        )
+        linear = _inverse_model(model.inverse_model.cpu().double(), now, lead)
         rows = torch.from_numpy(some[:, None] + leads)
         is_within, rows = (rows < length)[..., None], rows.clamp_max(length - 1)
         yield [

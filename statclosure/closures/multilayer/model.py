@@ -27,12 +27,13 @@ from statclosure.closures.closure import HeldOut
 from statclosure.closures.multilayer.constraints import CONSTRAINTS
 from statclosure.closures.multilayer.ensembles import Ensembles
 from statclosure.closures.multilayer.fitting import LevelFitter, fit_noise_cycle
+from statclosure.closures.multilayer.launch import is_far, launch
 from statclosure.closures.multilayer.layers import Layers, Values
 from statclosure.closures.multilayer.recent import recent_past
 from statclosure.closures.multilayer.regression import as_ridges
 from statclosure.closures.multilayer.terms import GROUPS, MainTerms
 from statclosure.data.series.encoder import AnomalyEncoder
-from statclosure.data.series.origins import Origin, decoded, origins
+from statclosure.data.series.origins import Origin, decoded
 from statclosure.data.series.records import Series
 from statclosure.data.series.seasons import SPREAD_HARMONICS
 from statclosure.data.series.series_data import SeriesData
@@ -232,13 +233,16 @@ class MultilayerClosure(ClosedFormClosure):
         self._require_memory(members, lead)
         recent = recent_past(series, self.encoder, self.levels + 1)
         now, last = recent["time"].values[-1], np.array([recent.sizes["time"] - 1])
-        departures = self.encoder.departures(recent)
-        past, starts = origins(self.encoder, departures, last, self.levels + 1, members, seed)
-        self._warn_if_far(past[:, 0, -1].mean(dim=0))
         leads, time = np.arange(1, lead + 1), self.encoder.cadence.after(now, lead)
         season, ensembles = self.encoder.seasons([now])[0], self.on(device).ensembles
-        values = ensembles.run_in_parts(past[:, 0], season, leads, seed, paired=True)
-        starts = [each.at(0) for each in starts]
+
+        def run(past: Values) -> Values:
+            self._warn_if_far(past[:, 0, -1].mean(dim=0))
+            return ensembles.run_in_parts(past[:, 0], season, leads, seed, paired=True)[:, None]
+
+        departures, sizes = self.encoder.departures(recent), (self.levels + 1, members)
+        found = launch(run, self.encoder, self.extremes, departures, last, *sizes, seed)
+        values, starts = found.components[:, 0], [each.at(0) for each in found.origins]
         result = self._decode(values, self.encoder.seasons(time), leads, "lead", seed, starts)
         described = {"long_name": f"steps of {self.encoder.cadence} ahead"}
         result = result.assign_coords(lead=("lead", leads, described), time=("lead", time))
@@ -407,7 +411,7 @@ class MultilayerClosure(ClosedFormClosure):
 
     def _warn_if_far(self, values: Tensor) -> None:
         low, high = self.extremes.cpu()
-        for index in ((values < 2 * low) | (values > 2 * high)).nonzero()[:1, 0].tolist():
+        for index in is_far(values, self.extremes).nonzero()[:1, 0].tolist():
             warnings.warn(
                 f"{self.encoder.components[index]} starts {values[index]:.1f} standard "
                 f"deviations from its normal, but training saw {low[index]:.1f} to "

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from torch import Tensor
 
 from statclosure.data.series.encoder import AnomalyEncoder
@@ -37,14 +37,16 @@ def origins(
     count: int,
     members: int,
     seed: int,
+    unseen: Bool[Tensor, "start variable"] | None = None,
 ) -> tuple[Float[Tensor, "member start time component"], list[Origin]]:
     """The `count` times up to each start, from the past alone. Members differ where it has gaps."""
     rows = starts[:, None] + np.arange(1 - count - MARGIN, 1)
     is_early, cells = torch.from_numpy(rows < 0)[..., None], []
-    for variable, each in zip(encoder.variables, departures, strict=True):
+    for index, (variable, each) in enumerate(zip(encoder.variables, departures, strict=True)):
+        is_seen = ~is_early if unseen is None else ~is_early & ~unseen[:, index, None, None]
         values, is_zero, _ = each._replace(standings=None).at(rows.clip(0))
-        is_zero = None if is_zero is None else is_zero & ~is_early
-        window = Departures(values.where(~is_early, torch.nan), is_zero, None)
+        is_zero = None if is_zero is None else is_zero & is_seen
+        window = Departures(values.where(is_seen, torch.nan), is_zero, None)
         cells.append(variable.uncovered(window, None))
     evidence, random = encoder.evidence(cells), np.random.default_rng(seed)
     past = torch.from_numpy(evidence.values[:, -count:]).expand(members, -1, -1, -1)

@@ -81,6 +81,16 @@ def test_a_ragged_end_widens_the_forecast_as_it_should(fitted, red):
     assert members.mean() == pytest.approx(0.9**5 * table["b"].iloc[-5], abs=0.12)
 
 
+def test_a_variable_that_leaves_its_range_does_not_take_the_others_along(fitted, red):
+    table = pd.DataFrame(red(0.8, 400, 2), columns=["a", "count"])
+    model = fitted(table, {"trend": False}, ridge=0)
+    table.iloc[-10:, 1] += 1000
+    with pytest.warns(statclosure.ExtrapolationWarning, match="count starts"):
+        mean = model.forecast(table, 2, 400).mean("member")
+    np.testing.assert_allclose(mean["a"], table["a"].iloc[-1] * 0.8 ** np.r_[1, 2], atol=0.2)
+    np.testing.assert_allclose(mean["count"], [800, 640], rtol=0.15)
+
+
 def test_a_field_in_which_no_map_is_whole(fitted, red):
     random = np.random.default_rng(0)
     values = red(0.9, 1000, 2) @ random.normal(size=(2, 30)) + 0.1 * random.normal(size=(1000, 30))
