@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from statclosure.checks import require_choice
+from statclosure.data.grids import Grid
 from statclosure.data.series.encoder import AnomalyEncoder
 from statclosure.errors import InputError
 from statclosure.files import naming
@@ -21,7 +22,25 @@ from statclosure.io.series import read_rows, read_series
 
 def as_series(source: Any, variables: Sequence[str] | None = None) -> list[xr.Dataset]:
     """A Dataset, DataArray, DataFrame or (time, variable) array, as one series for each member."""
-    return _members(read_rows(source, variables))
+    series = read_rows(source, variables)
+    if isinstance(source, xr.DataArray):
+        series = series.map(_with_axes_of, args=[source], keep_attrs=True)
+    elif isinstance(source, xr.Dataset):
+        series = series.assign({k: _with_axes_of(x, source.get(k, x)) for k, x in series.items()})
+    return _members(series)
+
+
+def _with_axes_of(values: xr.DataArray, given: xr.DataArray) -> xr.DataArray:
+    """Results keep the axes of length one that an object has, and that reading takes away."""
+    lost = [dim for dim, size in given.sizes.items() if size == 1 and dim not in values.dims]
+    if not lost or values.ndim + len(lost) != given.ndim:
+        return values
+    values = values.expand_dims(lost).assign_coords(
+        {x: given[x] for x in lost if x in given.coords}
+    )
+    return values.transpose(
+        "time", *(dim for dim in given.dims if dim in values.dims and dim != "time")
+    )
 
 
 def whole_records(series: xr.Dataset, cadence: Cadence, gaps: str) -> list[xr.Dataset]:
@@ -107,7 +126,12 @@ def _aligned(members: list[xr.Dataset], encoder: AnomalyEncoder) -> list[xr.Data
             raise InputError(
                 f"the series has a step of {own}, but the model one of {encoder.cadence}."
             )
-        aligned.append(
-            xr.Dataset({x.name: x.grid.aligned(series[x.name]) for x in encoder.variables})
-        )
+        aligned.append(xr.Dataset({x.name: _on(x.grid, series[x.name]) for x in encoder.variables}))
     return aligned
+
+
+def _on(grid: Grid, values: xr.DataArray) -> xr.DataArray:
+    """An axis of length one may be on either side alone, since a file loses it."""
+    ours = {dim for dim, size in zip(grid.dims, grid.is_valid.shape, strict=True) if size == 1}
+    theirs = {dim for dim, size in values.sizes.items() if size == 1} - {"time", *grid.dims}
+    return grid.aligned(values.squeeze(theirs, drop=True).expand_dims(list(ours - {*values.dims})))

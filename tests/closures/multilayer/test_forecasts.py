@@ -83,6 +83,15 @@ def test_a_field_comes_back_as_maps_from_a_checkpoint(fitted, field, tmp_path):
     xr.testing.assert_allclose(model.forecast(turned, lead=2, members=50)["sst"], maps)
 
 
+def test_an_axis_of_length_one_is_kept_by_an_object_and_lost_by_its_file(fitted, monthly, tmp_path):
+    coordinates = {"depth": [5.0], "date": monthly.index.values, "x": [0, 1]}
+    field = xr.DataArray(monthly.values[None] / [1, 1e14], coordinates, name="t").to_dataset()
+    field.to_netcdf(path := tmp_path / "field.nc")
+    kept, lost = fitted(field).forecast(path)["t"], fitted(path).forecast(field)["t"]
+    assert kept.dims == ("member", "lead", "depth", "x")
+    xr.testing.assert_allclose(kept.sel(depth=5, drop=True), lost)
+
+
 def test_eofs_are_weighted_by_area(fitted, monthly):
     """The polar cell varies the most, but is too small to lead."""
     values = np.random.default_rng(0).normal(size=(480, 2, 1)) * [[1], [3]]

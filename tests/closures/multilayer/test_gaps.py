@@ -104,11 +104,11 @@ def test_a_field_in_which_no_map_is_whole(fitted, red):
         np.testing.assert_allclose(*(each(x.values[..., 1:], 0) for x in (ours, best)), atol=0.15)
 
 
-def test_a_variable_with_no_values_is_left_out_unless_it_is_asked_for(monthly):
-    table = monthly.assign(tide=np.nan)
+def test_a_variable_with_few_values_is_left_out_unless_it_is_asked_for(monthly):
+    table = monthly.assign(tide=monthly["sst"][:3] / 9)
     with pytest.warns(UserWarning, match="Left out, with under 20 values: tide"):
         assert list(statclosure.SeriesData(table).split()) == ["sst", "volume"]
-    with pytest.raises(InputError, match="tide has 0 values"):
+    with pytest.raises(InputError, match="tide has 3 values"):
         statclosure.SeriesData(table, variables=["sst", "tide"])
 
 
