@@ -51,9 +51,10 @@ class Drift:
         drifts += [
             cls(x, True) for x in memories if 2 * lead <= x and (trend or x <= len(values) / 4)
         ]
-        fixed = _hindcast_errors(values, None, lead)
+        lags = max(1, _LAGS // block)  # They look no further back than the model is likely to.
+        fixed = _hindcast_errors(values, None, lead, lags)
         gains = {
-            x: np.log(fixed / _hindcast_errors(values, x, lead)).mean() - _GAIN * x.has_slope
+            x: np.log(fixed / _hindcast_errors(values, x, lead, lags)).mean() - _GAIN * x.has_slope
             for x in drifts
         }
         needed = max(_GAIN, _CHANCE / len(values) ** 0.5)
@@ -117,24 +118,24 @@ class Drift:
         return line[..., :1, :] + changes.cumsum(dim=-2) + (1 - to_level) * surprises
 
 
-def _hindcast_errors(values: np.ndarray, drift: Drift | None, lead: int) -> np.ndarray:
+def _hindcast_errors(values: np.ndarray, drift: Drift | None, lead: int, lags: int) -> np.ndarray:
     """Mean squares at some leads, of autoregressions that are fitted on what came before."""
     whole = torch.tensor(pd.DataFrame(values).interpolate(limit_direction="both").to_numpy())
     lines = drift.follow(whole) if drift else None
     surprises = whole - drift.expected(lines, whole) if drift and lines is not None else whole
-    rows = surprises.T.unfold(1, _LAGS + 1, 1)  # (cell, time, lag)
+    rows = surprises.T.unfold(1, lags + 1, 1)  # (cell, time, lag)
     rows = torch.nn.functional.pad(rows, (1, 0), value=1.0)
     truth = torch.from_numpy(np.pad(values, ((0, lead), (0, 0)), constant_values=np.nan))
     edges, squares = [int(share * len(values)) for share in _FITTED_SHARES], []
     for first in edges[:-1]:
-        seen = rows[:, : first - _LAGS]
+        seen = rows[:, : first - lags]
         gram = seen.mT @ seen
         weights = torch.linalg.pinv(gram[:, :-1, :-1], hermitian=True) @ gram[:, :-1, -1:]
         starts = torch.arange(first, min(len(values), first + len(values) // 4))
-        past = rows[:, starts - _LAGS, 2:]
+        past = rows[:, starts - lags, 2:]
         for _ in range(lead):
-            past = torch.cat([past, weights[:, :1] + past[..., -_LAGS:] @ weights[:, 1:]], dim=-1)
-        ahead = past[..., _LAGS:].permute(1, 2, 0)
+            past = torch.cat([past, weights[:, :1] + past[..., -lags:] @ weights[:, 1:]], dim=-1)
+        ahead = past[..., lags:].permute(1, 2, 0)
         ahead = drift.onward(lines[starts], ahead) if drift and lines is not None else ahead
         squares.append((ahead - truth[starts[:, None] + 1 + torch.arange(lead)]).square())
     leads = np.unique(np.geomspace(1, lead, 5).round().astype(int)) - 1

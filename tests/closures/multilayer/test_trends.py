@@ -135,6 +135,15 @@ def test_intervals_hold_in_winter_and_in_summer(fitted, red, is_field):
     np.testing.assert_allclose(spread[[20, 196]], expected, rtol=0.17)
 
 
+def test_a_frame_with_a_column_of_dates_is_forecast_into_the_summer(fitted, red):
+    time = pd.date_range("2007", "2012-12-31")
+    values = 8 - 10 * np.cos(2 * np.pi * (time.day_of_year - 14) / 365.25) + red(0.75, len(time))
+    newest_first = pd.DataFrame({"date": time.strftime("%F"), "temp": values})[::-1]
+    july = fitted(newest_first).forecast(newest_first, 196).isel(lead=-1)
+    assert july["time"] == np.datetime64("2013-07-15")
+    assert july["temp"].mean() == pytest.approx(18, abs=0.5)
+
+
 def test_noise_that_has_grown_is_forecast_at_its_last_size(fitted):
     values = np.random.default_rng(0).normal(size=1440) * np.geomspace(1, 3, 1440)
     series = pd.Series(values, MONTHS, name="x")
