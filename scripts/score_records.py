@@ -29,25 +29,25 @@ SEASONS = ("winter", "spring", "summer", "autumn")
 class Record(NamedTuple):
     title: str
     file: str
-    scored: str | int  # a variable's name or place
+    scored: str | None  # by default the first variable
     leads: tuple[int, int]
     is_bounded: bool = False
 
 
 RECORDS = (
-    Record("Global temperature", "series/GLB.Ts+dSST.csv", 0, (1, 12)),
-    Record("Sea ice", "series/N_seaice_extent_daily_v3.0.csv", 0, (1, 30), True),
-    Record("Sunspots", "series/SN_m_tot_V2.0.csv", 0, (1, 12), True),
+    Record("Global temperature", "series/GLB.Ts+dSST.csv", None, (1, 12)),
+    Record("Sea ice", "series/N_seaice_extent_daily_v3.0.csv", None, (1, 30), True),
+    Record("Sunspots", "series/SN_m_tot_V2.0.csv", None, (1, 12), True),
     Record("Wind at a buoy", "series/46097h201908qc.txt", "WSPD", (1, 36), True),
-    Record("Heby", "series/heby_temp.csv", 0, (1, 30)),
+    Record("Heby", "series/heby_temp.csv", None, (1, 30)),
     Record("Rain in Canada", "series/nrcan_1950-2013.nc", "pr", (1, 30), True),
-    Record("Kaplan's maps", "enso/kaplan_pacific_monthly.nc", 0, (1, 12)),
+    Record("Kaplan's maps", "enso/kaplan_pacific_monthly.nc", None, (1, 12)),
 )
 
 
 def read(record: Record, folder: Path) -> tuple[xr.Dataset, str]:
     series = statclosure.read_series(folder / record.file, gaps="split")
-    return series, list(series)[record.scored] if record.scored == 0 else record.scored
+    return series, record.scored or str(next(iter(series)))
 
 
 def hindcasts(series: xr.Dataset, name: str, leads: tuple[int, ...], **options: Any) -> xr.Dataset:
@@ -62,13 +62,13 @@ def hindcasts(series: xr.Dataset, name: str, leads: tuple[int, ...], **options: 
     starts = np.unique(usable[np.linspace(0, len(usable) - 1, STARTS).astype(int)])
     found = []
     for seed, start in enumerate(starts):
-        members = model.forecast(series.isel(time=slice(start + 1)), max(leads), MEMBERS, seed)
-        members = members[name].values[:, ahead - 1].reshape(MEMBERS, len(leads), -1)[..., is_sea]
+        forecast = model.forecast(series.isel(time=slice(start + 1)), max(leads), MEMBERS, seed)
+        members = forecast[name].values[:, ahead - 1].reshape(MEMBERS, len(leads), -1)[..., is_sea]
         found.append([members.mean(axis=0), *np.quantile(members, [0, 0.05, 0.95], axis=0)])
     rows, season = starts[:, None] + ahead, data.cadence.year_fraction(series["time"].values)
     harmonics = 5 if data.years >= 3 else 0
     cycle, trend = (climatology(values, season, count, harmonics, x) for x in (False, True))
-    table = dict(zip(("ours", "least", "low", "high"), np.swapaxes(found, 0, 1), strict=True))
+    table = dict(zip(("ours", "least", "low", "high"), np.stack(found, axis=1), strict=True))
     table |= {"truth": values[rows], "climatology": trend[rows]}
     table["persistence"] = cycle[rows] + (values - cycle)[starts, None]
     if find_spec("statsforecast") and values.shape[1] < 10:

@@ -153,7 +153,7 @@ class MultilayerClosure(ClosedFormClosure):
             harmonics = int(data.years >= 10 and data.samples >= 12 * len(encoder.components))
         times = [each["time"].values for each in data.training]
         first, last = min(each[0] for each in times), max(each[-1] for each in times)
-        training = {"name": data.name, "samples": data.samples}
+        training: dict[str, Any] = {"name": data.name, "samples": data.samples}
         training |= {"first": data.cadence.text(first), "last": data.cadence.text(last)}
         training |= {"has_seasons": data.years >= 3, "notes": data.notes}
         model = cls(encoder.describe(), training, harmonics=harmonics, **options)

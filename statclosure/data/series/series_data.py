@@ -57,6 +57,8 @@ class SeriesData(ClosureData):
             by default the likeliest. False lets it go negative. One for all, or some by name.
     """
 
+    _stretches: Stretches | None
+
     def __init__(
         self,
         path: Series | Sequence[Series],
@@ -199,7 +201,7 @@ class SeriesData(ClosureData):
             self.notes.append(f"Left out, with under {FEWEST_TIMES} values: {', '.join(sparse)}.")
         if flags:
             self.notes.append(f"Left out, as a flag that hardly changes: {', '.join(flags)}.")
-        self._stretches: Stretches | None = None
+        self._stretches = None
 
     def _too_short(self, count: int) -> InputError:
         return InputError(
