@@ -202,7 +202,7 @@ def multilayer():
     field = seasonal_field(np.zeros(240), 2)
     rain = field[1, :, 0].drop_vars("lat")
     record = xr.Dataset({"t": field[0], "noise": (rain - rain.median()).clip(0) ** 2})
-    data = sc.SeriesData(record, eofs=2, trend=True, power={"noise": 0.5})
+    data = sc.SeriesData(record, eofs=1, trend=True, power={"noise": 0.5})
     model = sc.MultilayerClosure.from_data(data, levels=2, harmonics=1, quadratic=True)
     sc.fit(model, data, **QUIET)
     model.starts[1:] = model.starts[0]
