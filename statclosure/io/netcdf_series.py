@@ -46,7 +46,8 @@ def netcdf_series(dataset: xr.Dataset) -> xr.Dataset:
     for version in series.sizes.keys() & _VERSIONS:
         parts = [series.isel({version: n}, drop=True) for n in range(series.sizes[version])]
         series = reduce(xr.Dataset.fillna, parts)
-    series = series.squeeze([d for d, size in series.sizes.items() if size == 1 and d != dim])
+    kept = (dim, "variable" if "state" in series else None)
+    series = series.squeeze([d for d, size in series.sizes.items() if size == 1 and d not in kept])
     series = series.drop_vars([k for k, x in series.coords.items() if dim in x.dims or not x.dims])
     if dim != "time" and "time" in series.dims:
         raise InputError(f"both {dim!r} and 'time' may be the time. Keep one of them.")

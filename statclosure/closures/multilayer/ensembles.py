@@ -66,7 +66,8 @@ class Ensembles:
             clock = np.arange(first, min(first + length, end) + 1)
             seasons = self.seasons(season, clock).to(past)
             shape = (*past.shape[:-2], len(clock) - 1, layers.size)
-            noise = self.kicks(normal_numbers(shape, generator, paired=paired), seasons[..., :-1])
+            normal = normal_numbers(shape, generator, past, paired=paired)
+            noise = self.kicks(normal, seasons[..., :-1])
             state, values = layers(state, seasons[..., :-1], noise, self.floors(seasons[..., 1:]))
             if (failed := ~(values.detach().abs().amax(dim=-1) < RUNAWAY)).any():
                 advice = "Time counts steps. Try more ridge, constraints, or a linear main level."
@@ -93,7 +94,7 @@ class Ensembles:
     def following(self, past: Values, generator: torch.Generator) -> Tensor:
         """x one step after `levels` + 1 times of a model without seasons. Nothing is checked."""
         seasons = past.new_zeros(past.shape[-2])
-        noise = self.kicks(normal_numbers(past.shape, generator, paired=False), seasons)
+        noise = self.kicks(normal_numbers(past.shape, generator, past, paired=False), seasons)
         return self.layers(self.layers.start(past, seasons), seasons, noise)[1][..., -1, :]
 
     def kicks(self, normal: Values, seasons: Tensor) -> Values:

@@ -82,7 +82,7 @@ def decoded(
         def noise() -> Tensor:
             if generator is None:
                 return departures.new_zeros(shape)
-            return normal_numbers(shape, generator, paired=origin is not None).to(departures)
+            return normal_numbers(shape, generator, departures, paired=origin is not None)
 
         rest = variable.leftover[0].to(departures) * noise()
         if origin is not None and origin.leftover is not None:
@@ -94,9 +94,11 @@ def decoded(
     return values if floor is None else values.clamp_min(floor)
 
 
-def normal_numbers(shape: tuple[int, ...], generator: torch.Generator, *, paired: bool) -> Tensor:
+def normal_numbers(
+    shape: tuple[int, ...], generator: torch.Generator, like: Tensor, *, paired: bool
+) -> Tensor:
     """`paired` members, along the first axis, get opposite ones. That steadies their mean."""
     drawn = (shape[0] + 1) // 2 if paired else shape[0]
     # Drawn in one float type, so that a seed means the same in both.
-    normal = torch.randn(drawn, *shape[1:], generator=generator, device=generator.device)
+    normal = torch.randn(drawn, *shape[1:], generator=generator, device=like.device).to(like)
     return torch.cat([normal, -normal])[: shape[0]] if paired else normal

@@ -33,7 +33,7 @@ def as_series(source: Any, variables: Sequence[str] | None = None) -> list[xr.Da
 def _with_axes_of(values: xr.DataArray, given: xr.DataArray) -> xr.DataArray:
     """Results keep the axes of length one that an object has, and that reading takes away."""
     lost = [dim for dim, size in given.sizes.items() if size == 1 and dim not in values.dims]
-    if not lost or values.ndim + len(lost) != given.ndim:
+    if not lost or "variable" in lost or values.ndim + len(lost) != given.ndim:
         return values
     values = values.expand_dims(lost).assign_coords(
         {x: given[x] for x in lost if x in given.coords}
