@@ -7,7 +7,9 @@ import numpy as np
 from statclosure.closures.response.symmetry import shifts_of
 from statclosure.data.response.response_module import ResponseModule
 
-_USUAL_UNITS, _FEWEST_UNITS, _MOST_UNITS = 40, 16, 64
+_FEWEST_UNITS, _MOST_UNITS = 16, 64
+# Statistics from elsewhere have an unknown noise, and may hold few kinds of scenario.
+_PLAIN = {"hidden": 40, "ringing": 0, "sees_forcing": False}
 # Below this sum of squared signals over their noise, long memories and bold steps fit the noise.
 _SCARCE = 2500.0
 _CAUTIOUS = {"weight_decay": 0.5, "learning_rate": 0.02, "ringing": 0}
@@ -17,7 +19,7 @@ def supported_by(data: ResponseModule) -> dict[str, Any]:
     """The options of a ResponseClosure that set how much it can learn."""
     training, rest = data.split("training"), data.equilibrium
     if "members" not in training:
-        return {"hidden": _USUAL_UNITS, "weight_decay": 0.0}
+        return _PLAIN
     mean = training["mean"].values
     response = mean.reshape(*mean.shape[:2], -1) - rest.mean.numpy()
     spread = rest.variance_along(rest.basis).numpy()

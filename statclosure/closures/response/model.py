@@ -57,13 +57,14 @@ class ResponseClosure(TrainedResponse):
     Args:
         hidden: the number of LSTM units; more where the data hold more above their noise.
         relaxation: the rate at which a variance forgets a disturbance. By default it takes 7
-            steps, or as many fewer as keep the untrained model from blowing up.
+            steps, or 20 if the data's noise is unknown; fewer if the untrained model blows up.
         training_members: the size of the ensemble in training, or None for exact moments.
         weight_decay: more for noisier data. About 0.5 helps with few kinds of scenario.
         seed: the source of the first weights and of that ensemble.
         matched: whether a predicted ensemble is matched to the exact moments, so that its size
             does not affect the statistics. `from_data` makes it so.
-        ringing: how many pairs of the LSTM's cells oscillate; from `from_data`, all.
+        ringing: how many pairs of the LSTM's cells oscillate; from `from_data`, all, unless
+            the data are scarce or their noise is unknown.
         sees_forcing: whether the LSTM is told the forcing; from `from_data`, except on a ring.
     """
 
@@ -131,7 +132,8 @@ class ResponseClosure(TrainedResponse):
         }
         model = super().from_data(data, **usual | chosen)
         if "relaxation" not in given:
-            model.hparams["relaxation"] = _QUICK_RELAXATION / model.step
+            if "members" in data.statistics:
+                model.hparams["relaxation"] = _QUICK_RELAXATION / model.step
             batch = next(iter(data.train_dataloader()))
             with torch.no_grad():
                 for _ in range(_MOST_DOUBLINGS):

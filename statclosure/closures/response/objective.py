@@ -19,13 +19,15 @@ def objective(
     """From misses whose squares sum to the information loss.
 
     `noise` is the loss that the data's sampling error alone would give. That error lasts for many
-    steps, so where it is most of the miss, only what is new in each step is counted.
+    steps, so where it is most of the miss, only what is new in each step is counted. Where it
+    is unknown, the mean may be the noisiest term, and gets no emphasis.
     """
     losses = misses.detach().square().sum(dim=-1)
     # An untrained closure can be unstable. It learns from the stretch before it strays.
     has_strayed = (losses > STRAYED).cumsum(dim=1) > 1
-    misses = misses.masked_fill(has_strayed[..., None], 0) @ emphasis
+    misses = misses.masked_fill(has_strayed[..., None], 0)
     if noise is not None:
+        misses = misses @ emphasis
         share = (noise / losses.mean(dim=1).clamp_min(1e-30)).clamp_max(1).mean()
         now, before = misses.detach()[:, 1:], misses.detach()[:, :-1]
         lasting = ((now * before).sum() / (now.norm() * before.norm() + 1e-30)).clamp_min(0)
