@@ -1,3 +1,5 @@
+import copy
+
 import numpy as np
 import pytest
 import scipy.integrate
@@ -40,7 +42,7 @@ def test_it_settles_and_a_shifted_forcing_shifts_the_answer(model):
     forcing, damping = (
         xr.DataArray([x, np.roll(x, 7)], dims=("scenario", "site")) for x in (FORCING, DAMPING)
     )
-    response = model.predict([1, 40, 999.5, 1000], forcing, damping)
+    response = model.predict([1, 40, 299.5, 300], forcing, damping)
     mean = response["mean"].values
     np.testing.assert_allclose(mean[:, 1:3], mean[:, [3, 3]], atol=1e-3)
     np.testing.assert_allclose(np.roll(mean[0], 7, axis=-1), mean[1], atol=1e-4)
@@ -101,7 +103,7 @@ def test_the_frozen_model_solves_the_covariance_equation_on_the_sites(model):
     exact = scipy.integrate.solve_ivp(
         rate, (0, 0.6), np.hstack([rest, steady.ravel()]), rtol=1e-9, atol=1e-9
     ).y[:, -1]
-    frozen = ResponseClosure(**dict(model.hparams) | {"step": 0.005}).double()
+    frozen = ResponseClosure(**dict(model.hparams) | {"step": 0.005, "relaxation": 1.0}).double()
     response = frozen.predict([0.6], FORCING, DAMPING).isel(time=0)
     np.testing.assert_allclose(response["mean"], exact[:40], atol=2e-4)
     variance = exact[40:].reshape(14, 14).diagonal().reshape(7, 2).mean(axis=1) / 40
@@ -109,7 +111,9 @@ def test_the_frozen_model_solves_the_covariance_equation_on_the_sites(model):
 
 
 def test_the_ensemble_has_the_exact_moments(model):
-    exact, sampled = (model.predict(TIME, FORCING, DAMPING, members=x) for x in (None, 20000))
+    free = copy.deepcopy(model)
+    free.hparams["matched"] = False
+    exact, sampled = (free.predict(TIME, FORCING, DAMPING, members=x) for x in (None, 20000))
     assert abs(sampled["mean"] - exact["mean"]).max() < 0.04
     assert abs(sampled["variance"] / exact["variance"] - 1).max() < 0.03
     # Cross-covariances alone make the variance differ from site to site.

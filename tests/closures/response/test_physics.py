@@ -34,7 +34,8 @@ def test_the_rollout_solves_equations_3_6_and_3_13_to_second_order(bundled):
     exact = scipy.integrate.solve_ivp(rate, (0, 1), start, rtol=1e-11, atol=1e-11).y[:, -1]
     errors = []
     for step in (0.02, 0.01):
-        response = untrained(bundled, step=step).predict([1.0], forcing, damping).isel(time=0)
+        frozen = untrained(bundled, step=step, relaxation=1.0)
+        response = frozen.predict([1.0], forcing, damping).isel(time=0)
         end = np.hstack([response["mean"][0], response["energy"], response["variance"]])
         errors.append(np.linalg.norm(end / exact - 1))
     assert errors[1] < 1e-3

@@ -46,7 +46,8 @@ def test_equilibrium_stays_put_and_steady_forcings_settle(bundled):
     assert (response["mean"][:, -1, 0].diff("scenario") > 0).all()
 
 
-def test_the_ensemble_converges_and_forgets_its_sampling_error(bundled):
+def test_an_unmatched_ensemble_converges_and_forgets_its_sampling_error():
+    (bundled := statclosure.load("l96_homogeneous")).hparams["matched"] = False
     time, errors = np.linspace(0, 50, 251), {}
     exact = bundled.predict(time, 8.6)["variance"]
     for members in (50, 500, 5000):

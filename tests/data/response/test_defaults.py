@@ -17,7 +17,7 @@ SMALL = {"members": 64, "test_members": 64}
 
 
 def test_the_step_is_shortened_until_the_hardest_scenario_holds():
-    design = RandomDesign(6, 2, 2, duration=2.0, forcing_change=150.0)
+    design = RandomDesign(6, 2, 2, duration=2.0, forcing_change=400.0)
     chosen = ResponseData(Lorenz96(8), design, **SMALL)
     first = chosen.solver["step"]
     assert np.isfinite(chosen.statistics["mean"]).all()
