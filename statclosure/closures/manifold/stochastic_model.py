@@ -185,7 +185,8 @@ class StochasticManifoldClosure(FreeRunningClosure):
     def validated(self, data: OnsetData) -> tuple[float, Verdict]:
         truth = data.split("validation")
         states = torch.from_numpy(truth["state"].values).to(self.centre)
-        manifold, system = self.reduced(**{"noise": 0.0} | following.noise_of(truth))
+        noise: dict[str, Any] = {"noise": 0.0} | following.noise_of(truth)
+        manifold, system = self.reduced(**noise)
         true = manifold.reduce(states)
         runs = following.follow(system, true[:, 0], truth, self.step)
         amplitudes = (x[..., 0].cpu().numpy() for x in (true, runs))

@@ -125,7 +125,7 @@ class ResponseClosure(TrainedResponse):
         require_quadratic_data(data, cls.__name__)
         given = {name: value for name, value in options.items() if value is not None}
         chosen = supported_by(data) | given
-        usual = {
+        usual: dict[str, Any] = {
             "matched": True,
             "ringing": as_count(chosen["hidden"], "hidden") // 2,
             "sees_forcing": not data.equilibrium.basis.is_fourier,

@@ -78,8 +78,7 @@ class EquilibriumSample:
             )
 
         key = ("moments", system.describe(), states, basis.directions, step, spin_up, seed)
-        key += (*device_key(device),)
-        found = workers.map(observe, range(len(shards)), key=key)
+        found = workers.map(observe, range(len(shards)), key=(*key, *device_key(device)))
         moments = merge_moments([EnsembleMoments(**each) for each in found])
         mean = basis.directions @ moments.mean.mean(dim=0)
         variance = moments.variance.mean(dim=0)

@@ -29,7 +29,7 @@ def step_for(sample: EquilibriumSample, scenarios: Scenarios, time: NDArray[np.f
 
 def _hardest(sample: EquilibriumSample, scenarios: Scenarios) -> list[int]:
     """Those with the most forcing, the least damping, the widest start, and most of all these."""
-    own = sample.system.drivers()[0]
+    own = sample.system.controls_at()["forcing"]
     strains = [
         (scenarios.forcing.values - own).norm(dim=-1).mean(dim=-1),
         scenarios.forcing.values.norm(dim=-1).mean(dim=-1),

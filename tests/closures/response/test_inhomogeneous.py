@@ -78,7 +78,7 @@ def test_any_weights_commute_with_any_shift(seed, angle):
 def test_the_frozen_model_solves_the_covariance_equation_on_the_sites(model):
     """Equations 2.3 and 2.5, written for the full 40 by 40 covariance and then projected."""
     basis, rest = fourier_basis(40), model.equilibrium.mean.numpy()
-    means, waves = (basis.select(x).directions.numpy() for x in (model.mean_modes, model.modes))
+    means, waves = (basis.select(x).directions.numpy() for x in (range(4), model.modes))
     steady = np.diag(model.equilibrium.variance_along(basis.select(model.modes)).numpy())
     up, down = np.roll(np.eye(40), 1, axis=1), np.roll(np.eye(40), -1, axis=1)
     stencil = up - down @ down
@@ -103,7 +103,9 @@ def test_the_frozen_model_solves_the_covariance_equation_on_the_sites(model):
     exact = scipy.integrate.solve_ivp(
         rate, (0, 0.6), np.hstack([rest, steady.ravel()]), rtol=1e-9, atol=1e-9
     ).y[:, -1]
-    frozen = ResponseClosure(**dict(model.hparams) | {"step": 0.005, "relaxation": 1.0}).double()
+    # The harmonics are left out: they would grow, so they start with a damping of their own.
+    options = {"step": 0.005, "relaxation": 1.0, "mean_modes": range(4)}
+    frozen = ResponseClosure(**dict(model.hparams) | options).double()
     response = frozen.predict([0.6], FORCING, DAMPING).isel(time=0)
     np.testing.assert_allclose(response["mean"], exact[:40], atol=2e-4)
     variance = exact[40:].reshape(14, 14).diagonal().reshape(7, 2).mean(axis=1) / 40
