@@ -13,7 +13,7 @@ from score_response import WAVES, beyond_noise, true_waves
 import statclosure
 from statclosure.analysis.scores import response_error
 from statclosure.cli.main import main
-from statclosure.closures.response.verdict import verdict_on
+from statclosure.closures.response.verdict import verdict
 from statclosure.data.response.scenarios import inputs_of
 
 FEW = "experiment=response data.design.training=112 data.design.validation=16 data.members=32"
@@ -45,7 +45,10 @@ def checks(name: str, seed: int, out: Path) -> Iterator[Check]:
         yield Check(f"{run.name}: the mean, beyond the noise", beyond_noise(scores), 0, most)
     yield Check(f"{run.name}: inside the 90% band", scores["coverage"], 0.8, 0.98)
     if name == "lorenz63":
-        yield Check(f"{run.name}: is warned of", "Try " in verdict_on(scores, "Try "), 1, 1)
+        data = statclosure.ResponseData(statclosure.systems.Lorenz63(), seed=seed)
+        judged = statclosure.evaluate(model, data.split("validation"), baselines=False)
+        said = verdict(judged["mean_response_error"], judged["mean_response_noise"], advice="")
+        yield Check(f"{run.name}: its fit warns", said.is_warning, 1, 1)
     inputs = inputs_of(statclosure.read_statistics(run / "held_out.nc"))
     exact, few = (model.predict(**inputs, members=x, seed=seed) for x in (None, 50))
     miss = response_error(few["mean"], exact["mean"], exact["equilibrium_mean"].values)

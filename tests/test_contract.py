@@ -144,6 +144,17 @@ def test_a_second_fit_is_the_same(case):
     )
 
 
+@pytest.mark.filterwarnings("error:You have overridden")
+@pytest.mark.parametrize("family", ["response", "response_emulator"])
+def test_a_fit_that_resumes_after_its_last_epoch_is_whole(family, tmp_path):
+    kind, make_data, options = RECIPES[family]
+    data = make_data()
+    first, resumed = (kind.from_data(data, **options) for _ in range(2))
+    for model in first, resumed:
+        sc.fit(model, data, max_epochs=2, folder=tmp_path, save_every=1, enable_progress_bar=False)
+    xr.testing.assert_identical(result_of(resumed), result_of(first))
+
+
 def test_float32_and_float64_agree(case):
     single, double = (result_of(sc.load(case[2]).to(x)) for x in (torch.float32, torch.float64))
     name = "state" if "state" in single else "mean"

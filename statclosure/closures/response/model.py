@@ -194,8 +194,11 @@ class ResponseClosure(TrainedResponse):
             self._best = BestWeights(**checkpoint.get("best_weights", {}))
 
     @own_precision
-    def on_train_end(self) -> None:
-        """On the validation scenarios: choose the epoch, learn the error bars, give the verdict."""
+    def on_fit_end(self) -> None:
+        """On the validation scenarios: choose the epoch, learn the error bars, give the verdict.
+
+        Unlike `on_train_end`, this runs also in a resumed fit that had no epoch left.
+        """
         best, self._best = self._best, BestWeights()
         data = self.trainer.datamodule  # type: ignore[attr-defined]
         if not isinstance(data, ResponseModule) or not len(data.split("validation")["scenario"]):

@@ -274,6 +274,9 @@ class ResponseEmulator(Closure):
             self._finish(self._fit)
         self._fit = None
 
+    def on_fit_end(self) -> None:
+        self.on_train_end()  # A resumed fit that has no epoch left never trains.
+
     def configure_optimizers(self) -> Any:
         decays = torch.tensor([decay for _, decay in self.candidates]).repeat_interleave(FOLDS)
         optimizer = StackedDescent(self.surrogate.residual, decays, self.hparams["learning_rate"])
