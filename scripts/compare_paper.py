@@ -15,7 +15,7 @@ SIZES = {"ensemble": (None, 500, 100, 50), "variance": (None,), "direct": (500, 
 
 def table(out: Path, overrides: list[str], truth_members: int) -> str:
     ours = statclosure.load("l96_homogeneous")
-    models = [("statclosure's default", ours, SIZES["ensemble"])]
+    models = [("statclosure's default", ours, (None, 50))]
     for kind, title in PAPER.items():
         if not (out / kind / "metrics.json").exists():
             options = [f"model.fluctuations={kind}", "baselines=false", f"out={out / kind}"]

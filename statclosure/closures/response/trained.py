@@ -1,6 +1,7 @@
 """What the response models share that learn from true statistics."""
 
 import math
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -57,6 +58,12 @@ class TrainedResponse(ResponseModel):
         seed: int = 0,
     ) -> xr.Dataset:
         arguments = scenario_arguments(locals(), self.system.usual_scales.interval)
+        if np.shape(forcing) == (self.system.size,) and not self.equilibrium.basis.is_fourier:
+            warnings.warn(
+                f"forcing={forcing} is read as {len(forcing)} scenarios. For one scenario with a "
+                f"value for each variable, write forcing=[{forcing}].",
+                stacklevel=1,
+            )
         return self.predict(**arguments, members=members, seed=seed)
 
     def read_reference(self, path: Path) -> xr.Dataset:

@@ -114,3 +114,11 @@ def test_a_shifted_scenario_is_a_true_one_only_where_the_equations_allow():
     for mean, forcing, moved in zip(batch["mean"], batch["forcing"], is_moved, strict=True):
         assert moved != torch.equal(mean, given["mean"])
         torch.testing.assert_close(solved(mean[0], forcing[0]), mean)
+
+
+def test_a_list_that_could_be_a_value_for_each_variable_is_warned_of():
+    data = ResponseData(Lorenz84(), RandomDesign(6, 2, 2, duration=1.0), **SMALL)
+    model = ResponseClosure.from_data(data)
+    with pytest.warns(UserWarning, match=r"3 scenarios.*forcing=\[\[2, 1, 0\]\]"):
+        assert model.prediction(forcing=[2, 1, 0], duration=0.1).sizes["scenario"] == 3
+    assert model.prediction(forcing=[[2, 1, 0]], duration=0.1)["forcing"].shape[-1] == 3
