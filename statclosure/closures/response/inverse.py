@@ -21,6 +21,7 @@ from statclosure.systems import Schedule
 
 # A response that the best forcing misses by more than this is not one that a forcing can give.
 _UNREACHABLE = 0.2
+_FIRST_GUESS = 0.02
 
 
 def infer_forcing(
@@ -44,7 +45,9 @@ def infer_forcing(
     own = model.system.drivers()[0].to(patterns)
     # One unit of forcing moves the mean by one standard deviation in ten steps.
     unit = 0.1 / model.step
-    coefficients = patterns.new_zeros(len(scenarios), len(knots), len(patterns)).requires_grad_()
+    # Not from rest: no data lie that near it, so a closure's gradient there can be wild.
+    coefficients = patterns.new_full([len(scenarios), len(knots), len(patterns)], _FIRST_GUESS)
+    coefficients.requires_grad_()
 
     def forced() -> Any:
         forcing = Schedule(knots, own + unit * coefficients @ patterns)
