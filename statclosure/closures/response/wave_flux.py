@@ -42,6 +42,8 @@ class WaveFlux(nn.Module):
         self.mix = weights(fields + 1 + channels, 3 * channels, 0.7)
         self.from_products = weights(channels, channels, 0.3)
         self.read_out = weights(channels, fields, 0.0)
+        # Without this, ringing cells learn to leave their rest in order to serve as a bias.
+        self.gate_bias = nn.Parameter(torch.zeros(3, gates // 3)) if ringing else None
 
         # On this many points, the product of two fields has no alias among their wavenumbers.
         points = 3 * max(wavenumbers) + 1
@@ -89,6 +91,7 @@ class WaveFlux(nn.Module):
 
         signals, inner = self.uniform(torch.cat([uniform, averages], dim=1), tuple(inner))
         flux, gates = signals.tensor_split([self.sizes[0] - 1], dim=1)
+        gates = gates if self.gate_bias is None else gates + self.gate_bias.flatten()
         renew, admit, emit = gates.T.contiguous().sigmoid().view(3, self.waves, 1, -1, batch)
 
         candidate = (linear + quadratic).view(state.shape) * admit
