@@ -24,7 +24,8 @@ def objective(
     """
     losses = misses.detach().square().sum(dim=-1)
     # An untrained closure can be unstable. It learns from the stretch before it strays.
-    has_strayed = (losses > STRAYED).cumsum(dim=1) > 1
+    # A GPU's cumulative sum is not deterministic.
+    has_strayed = ((losses > STRAYED).cpu().cumsum(dim=1) > 1).to(losses.device)
     misses = misses.masked_fill(has_strayed[..., None], 0)
     if noise is not None:
         misses = misses @ emphasis
