@@ -85,7 +85,8 @@ class WaveFlux(nn.Module):
         seen = torch.cat([waves.T.reshape(self.waves, 2, -1, batch), state], dim=2)
         linear, left, right = (mix @ seen.flatten(1, 2)).view(pairs, 3, -1).unbind(1)
         products = (self.harmonics.T @ left) * (self.harmonics.T @ right)
-        averages = products.mean(dim=0).view(self.channels, batch).T
+        # In ONNX, an operation called "mean" would clash with the output of that name.
+        averages = products.sum(dim=0).view(self.channels, batch).T / len(products)
         in_waves = (self.harmonics @ products).view(self.waves, -1, batch) * (2 / len(products))
         quadratic = (from_products @ in_waves).view(pairs, -1)
 
