@@ -120,5 +120,5 @@ def test_a_list_that_could_be_a_value_for_each_variable_is_warned_of():
     data = ResponseData(Lorenz84(), RandomDesign(6, 2, 2, duration=1.0), **SMALL)
     model = ResponseClosure.from_data(data)
     with pytest.warns(UserWarning, match=r"3 scenarios.*forcing=\[\[2, 1, 0\]\]"):
-        assert model.prediction(forcing=[2, 1, 0], duration=0.1).sizes["scenario"] == 3
-    assert model.prediction(forcing=[[2, 1, 0]], duration=0.1)["forcing"].shape[-1] == 3
+        assert model.prediction(forcing=[2, 1, 0], duration=0.5).sizes["scenario"] == 3
+    assert model.prediction(forcing=[[2, 1, 0]], duration=0.5)["forcing"].shape[-1] == 3
