@@ -10,12 +10,16 @@ from statclosure.data.response.scenarios import inputs_of
 from statclosure.files import write_text
 
 PAPER = {"ensemble": "paper (3.9)", "variance": "variance only (3.13)", "direct": "direct (3.7)"}
-SIZES = {"ensemble": (None, 500, 100, 50), "variance": (None,), "direct": (500, 100, 50)}
+SIZES: dict[str, list[int | None]] = {
+    "ensemble": [None, 500, 100, 50],
+    "variance": [None],
+    "direct": [500, 100, 50],
+}
 
 
 def table(out: Path, overrides: list[str], truth_members: int) -> str:
     ours = statclosure.load("l96_homogeneous")
-    models = [("statclosure's default", ours, (None, 50))]
+    models = [("statclosure's default", ours, [None, 50])]
     for kind, title in PAPER.items():
         if not (out / kind / "metrics.json").exists():
             options = [f"model.fluctuations={kind}", "baselines=false", f"out={out / kind}"]
