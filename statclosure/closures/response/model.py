@@ -159,7 +159,8 @@ class ResponseClosure(TrainedResponse):
             is_known = is_mean | ~is_moved[:, None]
             misses, terms = misses * is_known[:, None], is_known.sum(dim=-1)
         noise = terms / 2 / batch["members"] if "members" in batch else None
-        return objective(misses, self.emphasis[: misses.shape[-1], : misses.shape[-1]], noise)
+        emphasis = self.emphasis[: misses.shape[-1], : misses.shape[-1]]
+        return objective(misses, emphasis, noise, self.trainer.strategy.reduce)
 
     @own_precision
     def validation_step(self, batch: dict[str, Tensor]) -> Tensor:

@@ -1,5 +1,7 @@
 """What training minimises: the information loss, made fit for noisy data and unstable starts."""
 
+from collections.abc import Callable
+
 import torch
 from jaxtyping import Float
 from torch import Tensor
@@ -15,12 +17,14 @@ def objective(
     misses: Float[Tensor, "batch time term"],
     emphasis: Float[Tensor, "term term"],
     noise: Float[Tensor, " batch"] | None,
+    pooled: Callable[[Tensor], Tensor],
 ) -> Tensor:
     """From misses whose squares sum to the information loss.
 
     `noise` is the loss that the data's sampling error alone would give. That error lasts for many
     steps, so where it is most of the miss, only what is new in each step is counted. Where it
-    is unknown, the mean may be the noisiest term, and gets no emphasis.
+    is unknown, the mean may be the noisiest term, and gets no emphasis. `pooled` averages over
+    processes.
     """
     losses = misses.detach().square().sum(dim=-1)
     # An untrained closure can be unstable. It learns from the stretch before it strays.
@@ -31,7 +35,9 @@ def objective(
         misses = misses @ emphasis
         share = (noise / losses.mean(dim=1).clamp_min(1e-30)).clamp_max(1).mean()
         now, before = misses.detach()[:, 1:], misses.detach()[:, :-1]
-        lasting = ((now * before).sum() / (now.norm() * before.norm() + 1e-30)).clamp_min(0)
+        sums = [(now * before).sum(), now.square().sum(), before.square().sum()]
+        share, product, first, second = pooled(torch.stack([share.to(now), *sums]))
+        lasting = (product / (first.sqrt() * second.sqrt() + 1e-30)).clamp_min(0)
         misses = misses[:, 1:] - (share * lasting).clamp_max(_MOST_WHITENING) * misses[:, :-1]
     weighted = misses.square().sum(dim=-1).mean(dim=1) + STRAYED * has_strayed.to(misses).mean(1)
     # The root keeps large responses from drowning small ones, and the logarithm keeps the
