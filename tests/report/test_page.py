@@ -17,7 +17,7 @@ def test_every_text_is_escaped(tmp_path):
     )
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert text not in page
-    assert page.count("&lt;b&gt;x&lt;/b&gt;") == 11
+    assert page.count("&lt;b&gt;x&lt;/b&gt;") == 12
 
 
 def test_learning_curves_skip_epochs_without_validation_and_are_embedded(tmp_path):
