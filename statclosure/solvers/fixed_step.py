@@ -144,7 +144,7 @@ def _choose_stepper(
 
 
 def _compile(system: System, method: str) -> Stepper:
-    from statclosure.solvers.kernel import Kernel  # numba is slow to import
+    from statclosure.solvers.kernel.runner import Kernel  # numba is slow to import
 
     assert isinstance(system, ForcedSystem)  # No other is left to the kernel.
     return Kernel(system, method)

@@ -3,14 +3,14 @@ import torch
 
 from statclosure import integrate
 from statclosure.errors import DivergenceError
-from statclosure.solvers import kernel_stage
+from statclosure.solvers.kernel import stage
 from statclosure.systems import Lorenz96, QuadraticSystem, Triad
 from statclosure.systems.program import Program
 
 
 @pytest.fixture(params=[0, 3000], ids=["looped", "spelled out"])
 def either_way(request, monkeypatch):
-    monkeypatch.setattr(kernel_stage, "_MOST_SPELLED_OUT", request.param)
+    monkeypatch.setattr(stage, "_MOST_SPELLED_OUT", request.param)
 
 
 class Hyperbola(QuadraticSystem):
@@ -48,8 +48,8 @@ def test_a_reciprocal_is_followed_until_it_changes_sign(either_way):
 def test_compiled_code_is_cached_and_needs_no_cache(tmp_path, monkeypatch):
     def run(folder):
         monkeypatch.setenv("STATCLOSURE_CACHE", str(folder))
-        kernel_stage.compile_stage.cache_clear()
-        kernel_stage._spell_out.cache_clear()
+        stage.compile_stage.cache_clear()
+        stage._spell_out.cache_clear()
         return integrate(Lorenz96(), torch.arange(40.0), [0, 0.02], backend="compiled")
 
     first = run(tmp_path)

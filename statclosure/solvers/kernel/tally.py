@@ -7,9 +7,9 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from statclosure.solvers.machine_code import compile_function, lanes
+from statclosure.solvers.kernel.machine_code import compile_function, lanes
+from statclosure.solvers.kernel.vector_code import VectorWriter
 from statclosure.solvers.moments import EnsembleMoments
-from statclosure.solvers.vector_code import VectorWriter
 
 # Enough independent sums to keep the multipliers busy, and few enough to stay in registers.
 DIRECTIONS_AT_ONCE = 6

@@ -14,10 +14,10 @@ from numpy import ndarray
 from torch import Tensor
 
 from statclosure.solvers.compiled import compiled
-from statclosure.solvers.kernel_layout import compile_transposition
-from statclosure.solvers.kernel_stage import compile_combination, compile_stage
-from statclosure.solvers.kernel_tally import Tally, compile_tally
-from statclosure.solvers.machine_code import lanes
+from statclosure.solvers.kernel.layout import compile_transposition
+from statclosure.solvers.kernel.machine_code import lanes
+from statclosure.solvers.kernel.stage import compile_combination, compile_stage
+from statclosure.solvers.kernel.tally import Tally, compile_tally
 from statclosure.solvers.moments import EnsembleMoments, merge_moments
 from statclosure.solvers.step_plan import StepPlan
 from statclosure.systems.forced import ForcedSystem

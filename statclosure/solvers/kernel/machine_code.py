@@ -11,7 +11,7 @@ import torch
 from llvmlite import binding, ir
 
 from statclosure.files import cache_folder, replacing
-from statclosure.solvers.vector_code import VectorWriter
+from statclosure.solvers.kernel.vector_code import VectorWriter
 
 _DIGEST_BYTES = 32
 

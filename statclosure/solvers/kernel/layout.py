@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from llvmlite import ir
 
-from statclosure.solvers.machine_code import compile_function
-from statclosure.solvers.vector_code import VectorWriter
+from statclosure.solvers.kernel.machine_code import compile_function
+from statclosure.solvers.kernel.vector_code import VectorWriter
 
 
 @lru_cache(maxsize=32)

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from statclosure.solvers.machine_code import compile_function
-from statclosure.solvers.vector_code import VectorWriter
+from statclosure.solvers.kernel.machine_code import compile_function
+from statclosure.solvers.kernel.vector_code import VectorWriter
 from statclosure.systems.program import Program
 
 # Longer programs would take seconds to compile, and would not fit the instruction cache.
