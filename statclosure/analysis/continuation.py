@@ -60,10 +60,25 @@ def continuation(
     guess: ArrayLike | Tensor | None = None,
     branches: int = 7,
 ) -> Diagram:
-    """The steady states of `family(parameter)` between two values of the parameter.
+    """Follow the steady states of a system as one of its parameters changes.
 
-    It follows the state that Newton's method finds at `start` from `guess`, which is rest by
-    default, and switches to the branches that cross it, up to `branches` in all.
+    Args:
+        family: gives the system for a value of the parameter.
+        start: the first value, at which Newton's method finds a steady state.
+        stop: the last value.
+        guess: the state from which Newton's method starts; by default rest.
+        branches: the most branches to follow, counting those that cross the first.
+
+    Returns:
+        A diagram. Each of its `bifurcations` has a `kind`, a `parameter`, a `state` and, at a Hopf
+        point, a `frequency`. Each of its `branches` lists `parameter`, `states`, and the number of
+        `unstable` modes.
+
+    Example:
+        >>> from statclosure.systems import Lorenz63
+        >>> diagram = statclosure.continuation(lambda rho: Lorenz63(rho=rho), 0.5, 3)
+        >>> [(each.kind, round(each.parameter, 3)) for each in diagram.bifurcations]
+        [('pitchfork', 1.0)]
     """
     start, stop = as_numbers([start, stop], "The parameter's range").tolist()
     if start == stop:

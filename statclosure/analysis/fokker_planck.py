@@ -20,9 +20,22 @@ _POINTS, _NEAREST = 4000, 1e-6
 def stationary_density(
     drift: Callable[[Array], Array], noise: float, largest: float, calculus: str = "stratonovich"
 ) -> tuple[Array, Array]:
-    """Amplitudes between 0 and `largest`, and their density under da = drift(a) dt + noise a dW.
+    """Find the density on which an amplitude a settles under da = drift(a) dt + noise a dW.
 
-    The amplitude never changes sign, so that of `largest` picks the side.
+    Args:
+        drift: a numpy function of the amplitudes.
+        noise: the strength of the noise.
+        largest: the end of the range of amplitudes. They never change sign, so its sign picks the
+            side.
+        calculus: how the noise is meant: "stratonovich" or "ito".
+
+    Returns:
+        Amplitudes between 0 and `largest`, and the density at each.
+
+    Example:
+        >>> a, density = statclosure.stationary_density(lambda a: a - a**3, 0.5, largest=3)
+        >>> round(float(np.trapezoid(a**2 * density, a)), 2)
+        1.0
     """
     require_choice(calculus, CALCULI, "calculus")
     logarithm = np.log(_NEAREST) * np.linspace(1, 0, _POINTS) ** 2

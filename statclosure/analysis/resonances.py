@@ -62,14 +62,22 @@ def resonances(
     delay: int | None = None,
     seed: int = 0,
 ) -> Resonances:
-    """Those of a (time, variable) array, or of a list of such records.
+    """Find the rates at which a series oscillates and forgets: its Ruelle-Pollicott resonances.
 
     Args:
-        cells: by default the square root of the length, and at most 400.
+        series: a (time, variable) array, or a list of such records.
+        interval: the time between samples.
+        cells: the number of regions among which the states are divided; by default the square root
+            of the length, and at most 400.
         lag: the samples in one transition; by default until an autocorrelation is down to a half.
             Frequencies above half a cycle in a lag are folded back.
         delay: if not 0, the variables this many samples earlier join the state. By default one
             variable that oscillates gets a quarter of its period, since it has no phase by itself.
+        seed: the source of the cells' first centres.
+
+    Returns:
+        An object with the complex rates as `values`, slowest decay first, and the methods
+        `dominant(variable)`, `autocorrelation(time)` and `power_spectrum(frequency)`.
     """
     records = standardised(series)
     longest, size = max(records, key=len), records[0].shape[1]

@@ -108,7 +108,7 @@ class Closure(lightning.LightningModule):
 
         Args:
             data: the LightningDataModule that it will be fitted to.
-            options: the arguments of the class.
+            **options: the arguments of the class.
 
         Returns:
             The model, for `statclosure.fit(model, data)`.

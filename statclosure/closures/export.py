@@ -33,14 +33,14 @@ def export(model: Closure, path: PathLike) -> Any:
 
     Args:
         model: a fitted closure. It is left as it is.
-        path: a file that ends in .pt2 for a `torch.export` program, or in .onnx. It is replaced
-            if it exists.
+        path: a file that ends in .pt2 for a `torch.export` program, or in .onnx. It is replaced if
+            it exists.
 
     Returns:
         What was written: a `torch.export.ExportedProgram`, or a `torch.onnx.ONNXProgram`.
 
     Example:
-        >>> program = export(statclosure.load("l96_homogeneous"), "model.pt2")
+        >>> program = statclosure.export(statclosure.load("l96_homogeneous"), "model.pt2")
     """
     is_onnx = _is_onnx(Path(path))
     if not isinstance(model, Closure):

@@ -55,9 +55,18 @@ class FreeRunningClosure(ClosedFormClosure):
         device: Device = None,
         **options: Any,
     ) -> xr.Dataset:
-        """Runs from states of the true attractor, in the system's own variables.
+        """Run the closure freely, from stored states of the true system, slightly perturbed.
 
-        `options` are those of the family's `forward`.
+        Args:
+            duration: the length of each run.
+            interval: the time between outputs.
+            members: the number of runs.
+            seed: the source of the starts and of any noise.
+            device: where to compute; by default where the model is.
+            **options: any others that the family's `forward` takes, such as `noise`.
+
+        Returns:
+            `state` over (member, time, variable), in the system's own variables.
         """
         self.require_fitted()
         time, members = output_times(duration, interval), as_count(members, "members")

@@ -23,6 +23,10 @@ def load(checkpoint: PathLike, device: Device = None) -> Any:
 
     Returns:
         A `Closure` of the family that was saved. Import a family of your own first.
+
+    Example:
+        >>> statclosure.load("l96_homogeneous").family
+        'response'
     """
     path, device = locate_checkpoint(checkpoint), as_device(device)
     with naming(path):

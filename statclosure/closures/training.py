@@ -44,10 +44,18 @@ def fit(
         data: the LightningDataModule that it was made from.
         folder: where to keep `log.csv`, and a checkpoint from which a second call resumes.
         save_every: the number of epochs between those checkpoints.
-        options: any argument of Lightning's Trainer, such as `max_epochs` or `callbacks`.
+        **options: any argument of Lightning's Trainer, such as `max_epochs` or `callbacks`.
 
     Returns:
-        The losses by epoch.
+        A DataFrame of the losses by epoch, for the learning curves of `evaluate`.
+
+    Example:
+        >>> record = np.random.default_rng(0).normal(size=(400, 1))
+        >>> data = statclosure.SeriesData(record)
+        >>> model = statclosure.MultilayerClosure.from_data(data)
+        >>> history = statclosure.fit(model, data, enable_progress_bar=False)
+        >>> dict(model.forecast(record, lead=3, members=50).sizes)
+        {'member': 50, 'lead': 3}
     """
     if model.is_closed_form:
         options |= {"max_epochs": 1, "max_steps": -1, "gradient_clip_val": None}

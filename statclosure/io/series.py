@@ -47,14 +47,20 @@ def read_series(
             DataFrame, Series, Dataset, DataArray or (time, variable) array.
         variables: the names to keep; by default all.
         gaps: "refuse" a missing time step, or "split" the series there with rows of NaN.
-        missing: the numbers or words that stand for no value: a list, or one for each variable
-            by name. Codes in doubt, such as 99 or -1, are then data unless they are listed.
-            With an empty list even -999 is data. By default the values show which are codes.
-        sheet: the name of a workbook's sheet, or of a file in a zip archive; by default the
-            first sheet that holds a table, or the largest file.
+        missing: the numbers or words that stand for no value: a list, or one for each variable by
+            name. Codes in doubt, such as 99 or -1, are then data unless they are listed. With an
+            empty list even -999 is data. By default the values show which are codes.
+        sheet: the name of a workbook's sheet, or of a file in a zip archive; by default the first
+            sheet that holds a table, or the largest file.
 
     Returns:
         A float64 variable for each name, with time first.
+
+    Example:
+        >>> table = pd.DataFrame({"year": 2000, "month": [1, 2, 3], "rain (mm)": [3, 0, 7]})
+        >>> rain = statclosure.read_series(table)["rain"]
+        >>> rain.attrs["units"], str(rain["time"].values[1])[:10]
+        ('mm', '2000-02-01')
     """
     require_choice(gaps, ("refuse", "split"), "gaps")
     with _naming(path):

@@ -18,7 +18,13 @@ from statclosure.files import write_text
 
 @dataclass(frozen=True)
 class Picture:
-    """A matplotlib `figure` in a report, under its `title` and `caption`."""
+    """A figure in a report.
+
+    Args:
+        title: its heading.
+        caption: what it shows, in a sentence or two.
+        figure: the matplotlib figure.
+    """
 
     title: str
     caption: str
@@ -33,7 +39,14 @@ class Picture:
 
 @dataclass(frozen=True)
 class Table:
-    """`rows` of text under `headings` in a report, with a `title` and a `caption`."""
+    """A table in a report.
+
+    Args:
+        title: its heading.
+        caption: what it shows, in a sentence or two.
+        headings: one for each column.
+        rows: the cells, as text.
+    """
 
     title: str
     caption: str
@@ -52,7 +65,8 @@ class Report:
         sections: pictures and tables, in order.
         notes: warnings, which stand out on the page.
         verdict: how far the model can be trusted, with which the page opens.
-        title, settings: of the page, which the commands fill in.
+        title: of the page, which the commands fill in.
+        settings: the run's settings as text, likewise.
     """
 
     scores: dict[str, Any]

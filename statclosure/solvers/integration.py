@@ -53,15 +53,22 @@ def integrate(
             also takes "etdrk4", "ifrk4" and "semi_implicit_euler". The adaptive methods of
             torchdiffeq, "dopri5", "dopri8", "bosh3" and "adaptive_heun", use `rtol` and `atol`.
         seed: the source of the system's noise.
-        device: where to run, if not where `start` is. The result comes back to `start`'s device,
-            so an ensemble that would not fit is run in parts. Where a device has no float64, the
-            CPU takes a start of that type, and the adaptive methods, which keep their time in it.
+        device: where to run, if not where `start` is. The result comes back to `start`'s device, so
+            an ensemble that would not fit is run in parts. Where a device has no float64, the CPU
+            takes a start of that type, and the adaptive methods, which keep their time in it.
         backend: "torch", "compiled", or "auto" for the compiled kernel wherever it applies.
-        rtol, atol: the relative and absolute tolerances of an adaptive method.
+        rtol: the relative tolerance of an adaptive method.
+        atol: its absolute tolerance.
         adjoint: whether an adaptive method finds gradients by solving backward, in flat memory.
 
     Returns:
         The states, of shape (..., time, state), on the device and in the float type of `start`.
+
+    Example:
+        >>> decay = statclosure.systems.QuadraticSystem(linear=[[-1.0]])
+        >>> states = statclosure.integrate(decay, [1.0], time=[0, 1, 2])
+        >>> [round(x, 3) for x in states[:, 0].tolist()]
+        [1.0, 0.368, 0.135]
     """
     method = system.method if method is None else method
     require_choice(method, (*METHODS, *adaptive.METHODS), "method")

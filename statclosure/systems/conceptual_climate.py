@@ -8,9 +8,12 @@ from statclosure.systems.terms import spelled_out
 
 
 class ConceptualClimate(QuadraticSystem):
-    """Equation 6.1 of Kondrashov, Chekroun and Ghil, with y1 x1 in the term that it misprints.
+    """Two slow climate variables x1 and x2, driven by two fast and noisy ones, y1 and y2.
 
-    `eps` is the time scale of y over that of x.
+    It is Equation 6.1 of Kondrashov, Chekroun and Ghil, with y1 x1 in the term that it misprints.
+
+    Args:
+        eps: the time scale of y over that of x.
     """
 
     def __init__(self, eps: float = 0.5) -> None:

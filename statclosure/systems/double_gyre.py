@@ -24,6 +24,10 @@ class DoubleGyre(QuadraticSystem):
 
     A state is the streamfunction ψ on points × points, walls included, in rows of rising y. The
     east and west walls have no slip. The mass matrix is ∇² inside, and zero on the walls.
+
+    Args:
+        reynolds: R. On the default grid the symmetric flow is unstable above 36.6.
+        points: along each side of the basin, up to 256.
     """
 
     has_program = False

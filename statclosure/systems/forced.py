@@ -63,5 +63,14 @@ class ForcedSystem(System):
     def random_states(
         self, count: int, generator: torch.Generator, dtype: torch.dtype = torch.float64
     ) -> State:
-        """Where a spin-up begins: standard normal states, unless a subclass knows better."""
+        """Where a spin-up begins: standard normal states, unless a subclass knows better.
+
+        Args:
+            count: the number of states.
+            generator: the source of randomness.
+            dtype: their float type.
+
+        Returns:
+            States of shape (count, variable).
+        """
         return torch.randn(count, self.size, dtype=dtype, generator=generator)

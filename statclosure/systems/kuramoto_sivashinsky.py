@@ -12,6 +12,13 @@ class KuramotoSivashinsky(PeriodicSystem):
 
     The defaults are regime A of Chekroun, Liu and McWilliams, with 31 unstable wavenumbers. The
     modes are the Fourier coefficients of the wavenumbers 0 to points / 2.
+
+    Args:
+        viscosity: what damps the short waves.
+        instability: what makes the long ones grow.
+        advection: the weight of the nonlinear term.
+        length: the period.
+        points: the number of grid points.
     """
 
     def __init__(

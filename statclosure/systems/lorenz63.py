@@ -6,7 +6,13 @@ from statclosure.systems.terms import spelled_out
 
 
 class Lorenz63(QuadraticSystem):
-    """x' = σ (y - x), y' = ρ x - y - x z, z' = x y - β z."""
+    """x' = σ (y - x), y' = ρ x - y - x z, z' = x y - β z.
+
+    Args:
+        sigma: σ, the Prandtl number.
+        rho: ρ, the heating. Rest is unstable above 1.
+        beta: β, the damping of z.
+    """
 
     control = Control("rho", 0.2, 30.0)
 

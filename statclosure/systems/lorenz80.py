@@ -13,8 +13,9 @@ _GRAVITY, _VISCOSITY = 8.0, 1 / 48
 class Lorenz80(QuadraticSystem):
     """Divergence x, streamfunction y and height z of a triad. Eight time units are one day.
 
-    With the forcing F₁ at 0.0697 the flow is slow chaos, at 0.240932 a burst of gravity waves dies
-    away, and at 0.3027 the bursts go on.
+    Args:
+        forcing: F₁. At 0.0697 the flow is slow chaos, at 0.240932 a burst of gravity waves dies
+            away, and at 0.3027 the bursts go on.
     """
 
     control = Control("forcing", 0.001, 0.31)
@@ -62,7 +63,11 @@ class Lorenz80(QuadraticSystem):
         )
 
     def hadley_state(self) -> State:
-        """The steady zonal flow, with Lorenz's small disturbance."""
+        """The steady zonal flow, with Lorenz's small disturbance.
+
+        Returns:
+            One state, from which the usual runs start.
+        """
         zonal = float(self.drivers()[0][6]) / ((1 + _GRAVITY) * _VISCOSITY)
         state = [-_VISCOSITY * zonal, 0, 0, zonal, -1e-5, 0, zonal, 1e-5, 0]
         return torch.tensor(state, dtype=torch.float64)

@@ -10,7 +10,14 @@ from statclosure.systems.terms import Terms
 
 
 class Lorenz96(QuadraticSystem):
-    """du_j/dt = (u_{j+1} - u_{j-2}) u_{j-1} - d_j(t) u_j + F_j(t), on a ring of `size` sites."""
+    """du_j/dt = (u_{j+1} - u_{j-2}) u_{j-1} - d_j(t) u_j + F_j(t), on a ring of sites.
+
+    Args:
+        size: the number of sites.
+        forcing: F, as a number, values by site, a `Schedule`, a DataArray or a function of time.
+        damping: d, in the same forms.
+        noise: the amplitude of white noise.
+    """
 
     control = Control("forcing", 0.1, 1.2)
 

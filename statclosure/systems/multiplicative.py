@@ -19,6 +19,13 @@ class MultiplicativeNoise(ForcedSystem):
 
     A state is u and then W, so a run holds the path of its own noise. The solver keeps dW/dt
     constant over a step, which gives Stratonovich's solution; Itô's is that with a drift.
+
+    Args:
+        system: the quadratic system whose rate is f.
+        strength: that of the noise.
+        centre: the state at which the noise vanishes.
+        gain: a factor on the noise: a number, or one for each variable.
+        calculus: how the noise is meant: "stratonovich" or "ito".
     """
 
     centre: Tensor

@@ -25,12 +25,15 @@ class PeriodicSystem(SpectralSystem, QuadraticSystem):
     A state is u on an even grid. A derivative ∂/∂x is the factor `1j * k`.
 
     Args:
-        linear: the factor of û, as a torch function of the wavenumbers 2π n / length, for n from
-            0 to points / 2; or its values. It may be complex.
+        linear: the factor of û, as a torch function of the wavenumbers 2π n / length, for n from 0
+            to points / 2; or its values. It may be complex.
         quadratic: that of the coefficient of u², in the same forms.
         length: the period.
         points: the number of grid points.
-        forcing, damping, noise, name: as for `QuadraticSystem`, on the grid.
+        forcing: F on the grid, as for `QuadraticSystem`.
+        damping: d, likewise.
+        noise: the amplitude of white noise, likewise.
+        name: the system's name in files and reports.
 
     Example:
         >>> burgers = PeriodicSystem(lambda k: -0.1 * k**2, lambda k: -0.5j * k, points=64)

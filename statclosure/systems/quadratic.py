@@ -36,6 +36,11 @@ class QuadraticSystem(ForcedSystem):
         size: the number of variables, if `linear` does not give it.
         variables: their names.
         name: the system's name in files and reports.
+
+    Example:
+        >>> system = QuadraticSystem(linear=-np.eye(2), quadratic=lambda u, v: [u[1] * v[1], 0])
+        >>> system(0.0, torch.tensor([1.0, 2.0])).tolist()
+        [3.0, -2.0]
     """
 
     # A system of operators, which has no terms to store, is saved as its name and arguments.
@@ -113,20 +118,53 @@ class QuadraticSystem(ForcedSystem):
         return program
 
     def linear(self, state: State) -> State:
+        """The linear term, without the damping.
+
+        Args:
+            state: u, of shape (..., variable).
+
+        Returns:
+            A u, in the same shape.
+        """
         return self._stored("linear").apply(state)
 
     def quadratic(self, left: State, right: State) -> State:
+        """The quadratic term, which is linear in each argument.
+
+        Args:
+            left: u, of shape (..., variable).
+            right: v, which broadcasts against it.
+
+        Returns:
+            B(u, v).
+        """
         return self._stored("quadratic").apply(left, right)
 
     def tendency(self, state: State, forcing: State, damping: State) -> State:
-        """du/dt without the noise, for given values of the forcing and damping."""
+        """du/dt without the noise, for given values of the forcing and damping.
+
+        Args:
+            state: u, of shape (..., variable).
+            forcing: F, which broadcasts against it.
+            damping: d, likewise.
+
+        Returns:
+            The rates, in the shape of `state`.
+        """
         rate, linear = self.quadratic(state, state) - damping * state + forcing, self.linear
         is_stored = getattr(linear, "__func__", None) is QuadraticSystem.linear
         is_empty = is_stored and not self._tensor("linear_weight").numel()
         return rate if is_empty else rate + linear(state)
 
     def jacobian(self, state: Float[Tensor, " site"]) -> scipy.sparse.csc_array:
-        """That of the `residual`."""
+        """The derivative of the `residual`, from the terms of A and B.
+
+        Args:
+            state: one state.
+
+        Returns:
+            A sparse (site, site) matrix.
+        """
         if self.overrides or not self.has_program or type(self).residual is not System.residual:
             return super().jacobian(state)
         (rows, left, right), weight = self.quadratic_terms

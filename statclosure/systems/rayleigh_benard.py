@@ -6,9 +6,14 @@ from statclosure.systems.terms import spelled_out
 
 
 class RayleighBenard(QuadraticSystem):
-    """Equation 5.1 of Chekroun, Liu and McWilliams, after Reiterer and others (1998).
+    """Nine modes of convection in square cells, C1 to C9.
 
-    With the reduced Rayleigh number at 14.1 its period has doubled, and at 14.22 it is chaotic.
+    It is Equation 5.1 of Chekroun, Liu and McWilliams, after Reiterer and others (1998).
+
+    Args:
+        rayleigh: the reduced Rayleigh number. At 14.1 the flow is periodic, and at 14.22 chaotic.
+        prandtl: the Prandtl number.
+        wavenumber: that of the cells, horizontally.
     """
 
     control = Control("rayleigh", 0.5, 15.0)

@@ -289,6 +289,7 @@ class System(nn.Module):
 
     @property
     def mass(self) -> scipy.sparse.csc_array:
+        """The sparse matrix M of the `residual`; by default the identity."""
         return scipy.sparse.eye_array(self.size, format="csc")
 
     def jacobian(self, state: Float[Tensor, " site"]) -> scipy.sparse.csc_array:

@@ -15,8 +15,12 @@ from statclosure.systems.schedule import ControlValue
 class Triad(QuadraticSystem):
     """du_1/dt = L_2 u_3 - L_3 u_2 - γ_1 u_1 + B_1 u_2 u_3 + F_1 + σ_1 dW_1/dt, and cyclically.
 
-    B is the `coupling`, which conserves energy if it sums to zero; γ the `dissipation`; and L the
-    `dispersion`.
+    Args:
+        coupling: B, which conserves energy if it sums to zero.
+        dissipation: γ.
+        dispersion: L.
+        forcing: F, in any form that a control takes.
+        noise: σ.
     """
 
     def __init__(

@@ -51,14 +51,20 @@ class ManifoldClosure(FreeRunningClosure):
     method.
 
     Args:
+        system: the equations as plain values, which `from_data` supplies.
         resolved: the number of resolved modes, or wavenumbers.
-        step, method: of the closure's solver.
-        refinements: the rounds in which the best candidates are tried with other τ.
-        parameterization: "lia", "qsa", "standard_qsa", "invariant" or "galerkin".
+        step: that of the closure's solver.
+        longest: the largest τ, the time over which an unresolved mode follows the resolved ones.
+        parameterization: how it follows them: "lia", "qsa", "standard_qsa", "invariant", or
+            "galerkin" for not at all.
         about: linearise about each window's "mean", or the "steady" state nearest to it.
         order: that of the invariant manifold.
-        longest, cost, minimum: the largest τ, by default a window's length; "defect" or "energy";
-            and "global" or "correlation".
+        cost: what τ minimises for each mode: the "defect", its mean square error, or the error of
+            its "energy".
+        minimum: "global", or "correlation" for the low minimum that correlates best with the truth.
+        refinements: the rounds in which the best candidates are tried with other τ.
+        method: the solver: "rk4", and in Fourier modes also "etdrk4", "ifrk4" or
+            "semi_implicit_euler".
     """
 
     family = "manifold"
@@ -139,7 +145,7 @@ class ManifoldClosure(FreeRunningClosure):
                 unstable wavenumbers, and takes more until the validation runs are matched.
             step: by default the fit chooses: that of the data, halved as the closure needs.
             longest: the largest τ; by default a window's length.
-            options: the other arguments of the class.
+            **options: the other arguments of the class.
 
         Returns:
             The model, for `statclosure.fit(model, data)`.
@@ -157,7 +163,16 @@ class ManifoldClosure(FreeRunningClosure):
     def forward(
         self, start: Float[Tensor, "member site"], time: ArrayLike | Tensor, *, seed: int = 0
     ) -> Float[Tensor, "member time site"]:
-        """Solve the closure from the resolved part of `start`, on the model's device."""
+        """Solve the closure from your own states, in tensors with gradients.
+
+        Args:
+            start: full states, of shape (member, variable). Only their resolved part is used.
+            time: increasing output times, of which the first is that of `start`.
+            seed: the source of the system's noise.
+
+        Returns:
+            Full states, of shape (member, time, variable), on the model's device.
+        """
         system = self.reduced()
         try:
             runs = integrate(system, system.reduce(start), time, seed=seed, **self.solver)

@@ -46,12 +46,16 @@ class StochasticManifoldClosure(FreeRunningClosure):
     """A few modes of a steady state, which the others follow. Make one with `from_data`.
 
     Args:
+        system: the equations as plain values, which `from_data` supplies.
+        step: that of the closure's solver.
         resolved: the number of leading modes to resolve.
         parameterized: the number of eigenmodes that follow them; by default all at once.
         parameterization: "slow" for one real mode at any amplitude; "invariant" for the series of
             this `order`; "lia" or "qsa", tuned on runs; "on_the_fly"; or "galerkin".
+        order: the degree of the manifold's polynomial; by default 14 for "slow", and otherwise 2.
         longest: the largest τ, and the time over which "on_the_fly" looks back.
-        noise, calculus: δ, and how δ (u - steady state) dW is meant, in runs that state no other.
+        noise: δ in the noise δ (u - steady state) dW, for runs that state no other.
+        calculus: how that noise is meant: "stratonovich" or "ito".
         strongest: the δ up to which the slow manifold must hold.
         sweep: the multiple of the system's control parameter up to which the report follows the
             steady amplitude; by default the system's own, if it has one.
@@ -120,6 +124,16 @@ class StochasticManifoldClosure(FreeRunningClosure):
 
     @classmethod
     def from_data(cls, data: OnsetData, *, step: float | None = None, **options: Any) -> Self:
+        """Make an unfitted closure about the data's steady state.
+
+        Args:
+            data: the steady state and its noisy runs.
+            step: that of the closure's solver; by default one that resolves its fastest mode.
+            **options: the other arguments of the class. `calculus` and `strongest` follow the data.
+
+        Returns:
+            The model, for `statclosure.fit(model, data)`.
+        """
         require_quadratic_data(data, cls.__name__)
         if not isinstance(data, OnsetData):
             raise InputError("This closure is built about a steady state: use OnsetData.")
@@ -141,6 +155,17 @@ class StochasticManifoldClosure(FreeRunningClosure):
         seed: int = 0,
         **noise: Any,
     ) -> Float[Tensor, "member time site"]:
+        """Solve the closure from your own states, in tensors.
+
+        Args:
+            start: full states, of shape (member, variable). Only their resolved part is used.
+            time: increasing output times, of which the first is that of `start`.
+            seed: the source of the noise.
+            **noise: `noise` and `calculus`, in place of the model's own.
+
+        Returns:
+            Full states, of shape (member, time, variable).
+        """
         manifold, system = self.reduced(**noise)
         state = pad(manifold.reduce(start), (0, system.size - manifold.size))
         runs = integrate(system, state, time, self.step, seed=seed)

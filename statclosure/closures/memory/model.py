@@ -34,6 +34,11 @@ class MemoryClosure(FreeRunningClosure):
 
     The full state is the manifold's plus a departure e, along a few patterns. One multilayer model
     of x, r and e gives the next r and e. Make one with `fitted`.
+
+    Args:
+        manifold: the arguments of the `ManifoldClosure`.
+        memory: those of the `MultilayerClosure`.
+        departures: the number of patterns of e.
     """
 
     family = "manifold_memory"
@@ -65,7 +70,8 @@ class MemoryClosure(FreeRunningClosure):
         Args:
             manifold: a fitted manifold closure.
             runs: true runs, such as `data.validation`.
-            quadratic, options: those of a multilayer model.
+            quadratic: the products in the multilayer model: all, none, or a list of them.
+            **options: any other options of a `MultilayerClosure`.
 
         Returns:
             The fitted closure.
@@ -108,7 +114,16 @@ class MemoryClosure(FreeRunningClosure):
     def forward(
         self, start: Float[Tensor, "member site"], time: ArrayLike | Tensor, *, seed: int = 0
     ) -> Runs:
-        """Solve from full states. The full system takes the first intervals, to give a past."""
+        """Solve the closure from your own states. The full system takes the first intervals.
+
+        Args:
+            start: full states, of shape (member, variable).
+            time: increasing output times, of which the first is that of `start`.
+            seed: the source of the noise.
+
+        Returns:
+            Full states, of shape (member, time, variable).
+        """
         system, memory, time = self.manifold.reduced().without_noise(), self.memory, as_times(time)
         generator, steps = as_generator(seed, self.device), (time - time[0]) / self.interval
         clock = time[0] + self.interval * np.arange(max(np.ceil(steps[-1]) + 1, memory.levels + 3))

@@ -51,18 +51,20 @@ class MultilayerClosure(ClosedFormClosure):
     """A stochastic model with memory, fitted to a record alone. Make one with `from_data`.
 
     Args:
+        reduction: how a record becomes anomalies, as plain values, which `from_data` supplies.
+        training: a description of the training period, which it supplies too.
         quadratic: true for all products of two variables in the main level; or chosen terms, each
             as [equation, factor, factor].
         levels: the number of hidden levels; by default they are added until the noise is white.
         harmonics: of the year, in the linear coefficients; by default one, for ten years of data.
-        ridge: relative to each predictor's sum of squares: one number, or numbers for any of
-            cross, seasonal, seasonal_cross, product, to_leading and from_leading. The rest come
-            from cross-validation, but the last two are 0 without a `horizon`.
-        horizon: cross-validate the main level by its hindcasts of up to so many steps, of the
-            first leading variable if there is one; by default by its errors in one step.
+        ridge: relative to each predictor's sum of squares: one number, or numbers for any of cross,
+            seasonal, seasonal_cross, product, to_leading and from_leading. The rest come from
+            cross-validation, but the last two are 0 without a `horizon`.
         leading: variables whose links to the others are penalised less.
         constraints: "none", "energy" for products that conserve it, or "dissipative" as well.
         floor: the least value that any variable may take.
+        horizon: cross-validate the main level by its hindcasts of up to so many steps, of the first
+            leading variable if there is one; by default by its errors in one step.
     """
 
     family = "multilayer"
@@ -136,7 +138,9 @@ class MultilayerClosure(ClosedFormClosure):
 
         Args:
             data: the series that it will be fitted to.
-            harmonics, options: as the class describes them.
+            harmonics: of the year, in the linear coefficients; by default one, for ten years of
+                data.
+            **options: the other arguments of the class.
 
         Returns:
             The model, for `statclosure.fit(model, data)`.
@@ -197,8 +201,17 @@ class MultilayerClosure(ClosedFormClosure):
         season: float | Tensor = 0.0,
         seed: int | torch.Generator = 0,
     ) -> Float[Tensor, "*batch lead component"]:
-        """Continue standardised anomalies, of `levels` + 1 times or more. `season` is the fraction
-        of the year at the last of them."""
+        """Continue standardised anomalies, in tensors.
+
+        Args:
+            past: anomalies of shape (member, time, component), with `levels` + 1 times or more.
+            lead: the number of steps ahead.
+            season: the fraction of the year at the last time of `past`.
+            seed: the source of the noise.
+
+        Returns:
+            The anomalies that follow, of shape (member, lead, component).
+        """
         if past.shape[-2] <= self.levels:
             raise InputError(
                 f"The past needs {self.levels + 1} times or more, not {past.shape[-2]}."
@@ -263,8 +276,9 @@ class MultilayerClosure(ClosedFormClosure):
         A level that drifts stays where the training period left it.
 
         Args:
-            duration, interval: of the run and of its outputs. Time is in the record's unit, or in
-                months or days from New Year if the record has dates.
+            duration: the length of each run. Time is in the record's unit, or in months or days
+                from New Year if the record has dates.
+            interval: the time between outputs.
             members: the number of runs.
             seed: the source of the starts and of the noise.
             device: where to compute; by default where the model is.

@@ -87,7 +87,19 @@ class ResponseModel(Closure):
         step: float | None = None,
         **options: Any,
     ) -> Self:
-        """An untrained model for the system and the equilibrium of `data`."""
+        """Make an untrained model for the system and the equilibrium of some data.
+
+        Args:
+            data: a `ResponseData` or `ResponseFiles`.
+            modes: the wavenumbers or EOFs whose variances are predicted; by default the most
+                energetic.
+            mean_modes: those in which the mean may change; by default those that the data force.
+            step: the model's time step; by default the interval of the data.
+            **options: the other arguments of the class.
+
+        Returns:
+            The model, for `statclosure.fit(model, data)`.
+        """
         require_quadratic_data(data, cls.__name__)
         training, equilibrium = data.split("training"), data.equilibrium
         setting: Setting = {
@@ -134,7 +146,20 @@ class ResponseModel(Closure):
         members: int | None = None,
         seed: int = 0,
     ) -> Response:
-        """`predict` in tensors, with gradients."""
+        """`predict` in tensors, with gradients.
+
+        Args:
+            time: increasing output times.
+            forcing: as for `predict`, or a tensor.
+            damping: as for `predict`, or a tensor.
+            mean_scale: the initial mean over the equilibrium's.
+            variance_scale: the initial variance over the equilibrium's.
+            members: if given, the size of an ensemble of fluctuations.
+            seed: the source of its noise.
+
+        Returns:
+            A named tuple of `mean`, `variance`, `energy` and `fluctuation`, shaped as in `predict`.
+        """
         time = as_times(time)
         scenarios = as_scenarios(self.system, time, forcing, damping, mean_scale, variance_scale)
         self.require_resolved(scenarios)
@@ -156,16 +181,31 @@ class ResponseModel(Closure):
         seed: int = 0,
         device: Device = None,
     ) -> xr.Dataset:
-        """The mean, the variance by mode and the energy at the given times.
+        """Predict the mean, the variance of each mode and the energy at the given times.
 
-        The system leaves its equilibrium at t=0, or at the first time of a forcing or damping
-        that varies in time.
+        The system leaves its equilibrium at t=0, or at the first time of a forcing or damping that
+        varies in time.
 
         Args:
-            forcing, damping: totals, by default those of the equilibrium. Each is a number, an
-                array, or a DataArray over any of ("scenario", "time", "site").
-            mean_scale, variance_scale: the initial mean and variance over the equilibrium's.
-            members: if given, run an ensemble of fluctuations, and return it too.
+            time: increasing output times. They do not affect the model's step.
+            forcing: the total, by default that of the equilibrium: a number, an array, or a
+                DataArray over any of ("scenario", "time", "site"), linear between its times.
+            damping: the total, in the same forms.
+            mean_scale: the initial mean over the equilibrium's: a number, or one for each scenario.
+            variance_scale: the initial variance over the equilibrium's, in the same forms.
+            members: if given, the size of an ensemble of fluctuations to return too.
+            seed: the source of that ensemble's noise, which all scenarios share.
+            device: where to compute; by default where the model is.
+
+        Returns:
+            `mean` over ([scenario,] time, site), `variance` over ([scenario,] time, mode) and
+            `energy`, each with its standard error, such as `mean_error`. With `members`, also
+            `fluctuation` over ([scenario,] member, time, site).
+
+        Example:
+            >>> response = statclosure.load("l96_homogeneous").predict([0, 5], forcing=8.5)
+            >>> [round(x, 1) for x in response["mean"].sel(site=0).values.tolist()]
+            [2.3, 2.4]
         """
         time = as_times(time)
         scenarios = as_scenarios(self.system, time, forcing, damping, mean_scale, variance_scale)

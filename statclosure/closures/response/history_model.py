@@ -32,13 +32,25 @@ _OPTIMIZERS = {"adam": torch.optim.Adam, "sgd": torch.optim.SGD}
 
 
 class HistoryClosure(TrainedResponse):
-    """The paper's method. A prediction runs Monte Carlo for `history` steps, then the closure.
+    """Qi and Harlim's own response closure, which continues a short Monte-Carlo run.
+
+    Make one with `from_data`. A prediction runs the full system for `history` steps, and then the
+    closure.
 
     Args:
-        fluctuations: "ensemble" (3.9), "variance" (3.13), or "direct" (3.7, Appendix A).
-        history: L, the number of past steps that the LSTMs read.
-        training_members: M, the size of the ensemble in training and of a direct prediction.
+        setting: the system, its equilibrium and the training range, which `from_data` supplies.
+        modes: the wavenumbers or EOFs whose variances are predicted.
+        mean_modes: those in which the mean may change.
+        step: the model's time step.
+        fluctuations: "ensemble" advances samples of them under a learned damping and noise;
+            "variance" advances their variances alone; "direct" learns the forcing of each sample.
+        history: the number of past steps that the LSTMs read.
+        hidden: the number of units in each LSTM.
+        training_members: the size of the ensemble in training and of a direct prediction.
         history_members: the size of the Monte-Carlo ensemble that gives a prediction's history.
+        optimizer: "adam" or "sgd".
+        learning_rate: that of the optimizer.
+        seed: the source of the first weights and of the ensembles.
     """
 
     family = "response_history"

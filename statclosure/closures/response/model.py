@@ -55,16 +55,21 @@ class ResponseClosure(TrainedResponse):
     this constructor are those that a checkpoint without the option was trained with.
 
     Args:
+        setting: the system, its equilibrium and the training range, which `from_data` supplies.
+        modes: the wavenumbers or EOFs whose variances are predicted; by default the most energetic.
+        mean_modes: those in which the mean may change; by default those that the data force.
+        step: the model's time step; by default the interval of the data.
         hidden: the number of LSTM units; more where the data hold more above their noise.
-        relaxation: the rate at which a variance forgets a disturbance. By default it takes 7
-            steps, or 20 if the data's noise is unknown; fewer if the untrained model blows up.
+        relaxation: the rate at which a variance forgets a disturbance. By default it takes 7 steps,
+            or 20 if the data's noise is unknown; fewer if the untrained model blows up.
         training_members: the size of the ensemble in training, or None for exact moments.
+        learning_rate: the highest that training reaches.
         weight_decay: more for noisier data. About 0.5 helps with few kinds of scenario.
         seed: the source of the first weights and of that ensemble.
-        matched: whether a predicted ensemble is matched to the exact moments, so that its size
-            does not affect the statistics. `from_data` makes it so.
-        ringing: how many pairs of the LSTM's cells oscillate; from `from_data`, all, unless
-            the data are scarce or their noise is unknown.
+        matched: whether a predicted ensemble is matched to the exact moments, so that its size does
+            not affect the statistics. `from_data` makes it so.
+        ringing: how many pairs of the LSTM's cells oscillate; from `from_data`, all, unless the
+            data are scarce or their noise is unknown.
         sees_forcing: whether the LSTM is told the forcing; from `from_data`, except on a ring.
     """
 
@@ -122,6 +127,15 @@ class ResponseClosure(TrainedResponse):
 
     @classmethod
     def from_data(cls, data: ResponseModule, **options: Any) -> Self:
+        """Make an untrained closure, of the size that the data support.
+
+        Args:
+            data: a `ResponseData` or `ResponseFiles`.
+            **options: any argument of the class but `setting`.
+
+        Returns:
+            The model, for `statclosure.fit(model, data)`.
+        """
         require_quadratic_data(data, cls.__name__)
         given = {name: value for name, value in options.items() if value is not None}
         chosen = supported_by(data) | given

@@ -31,9 +31,9 @@ class TrainedResponse(ResponseModel):
         """Find the forcing that gives a wanted or observed response.
 
         Args:
-            response: a Dataset on a "time" coordinate with any of mean, variance and energy, or
-                a DataArray of the mean. Its damping and scales, if it has any, are kept.
-            options: `smoothing`, the time below which the forcing is held smooth, by default the
+            response: a Dataset on a "time" coordinate with any of mean, variance and energy, or a
+                DataArray of the mean. Its damping and scales, if it has any, are kept.
+            **options: `smoothing`, the time below which the forcing is held smooth, by default the
                 model's step; and `iterations`, 60 by default.
 
         Returns:

@@ -21,11 +21,15 @@ MOST_WAVES, MOST_SLOW = 8, 32
 
 
 class BalanceManifold(nn.Module):
-    """x = Φ(y) and z = G(y). G stops x from changing at x = 0, and Φ keeps z on G.
+    """The fast variables that are in balance with a slow flow y: x = Φ(y) and z = G(y).
+
+    G stops x from changing at x = 0, and Φ keeps z on G.
 
     Args:
-        slow, divergence, height: the variables y, x and z, by name or by index. By default they
-            are those whose names begin with these letters.
+        system: quadratic equations in which z enters the rates of x linearly.
+        slow: the variables y, by name or index; by default those whose names begin with y.
+        divergence: the variables x, likewise.
+        height: the variables z, likewise, one for each x.
     """
 
     forms: Tensor
@@ -53,7 +57,14 @@ class BalanceManifold(nn.Module):
         self.register_buffer("orientation", at_rest.sign(), persistent=False)
 
     def forward(self, slow: Slow) -> tuple[Fast, Fast]:
-        """Φ and G. A singular solve is named, by the indices of `slow` as (member, time)."""
+        """Find the balanced state. A flow too strong to have one raises a `DivergenceError`.
+
+        Args:
+            slow: y, of shape (..., slow). An error reads its leading axes as (member, time).
+
+        Returns:
+            Φ(y) and G(y), each of shape (..., wave).
+        """
         waves, heights = self.unchecked(slow)
         if not all_finite(waves):
             failed = torch.atleast_1d(~waves.isfinite().all(dim=-1))
@@ -68,7 +79,14 @@ class BalanceManifold(nn.Module):
         return waves.where(regular[..., None], torch.nan), heights
 
     def quasi_geostrophic(self, slow: Slow) -> tuple[Fast, Fast]:
-        """The leading order: G is linear, friction is left out, and each wave has its own solve."""
+        """The leading order: G is linear, friction is left out, and each wave has its own solve.
+
+        Args:
+            slow: y, of shape (..., slow).
+
+        Returns:
+            Φ(y) and G(y) to that order, each of shape (..., wave).
+        """
         count, rest = len(self.slow), slow.new_zeros(len(self.slow))
         offset, slopes = self.heights[:, 0, 0].to(slow), 2 * self.heights[:, 0, 1:].to(slow)
         heights = offset + slow @ slopes.T
@@ -82,7 +100,14 @@ class BalanceManifold(nn.Module):
         return self._rates(torch.cat([slow, heights, waves], dim=-1))[..., : len(self.slow)]
 
     def residual(self, states: Float[Tensor, "*batch site"]) -> Tensor:
-        """x - Φ(y) + i (z - G(y)), as in Equation 9."""
+        """Measure how far states are from balance.
+
+        Args:
+            states: full states, of shape (..., variable).
+
+        Returns:
+            The complex x - Φ(y) + i (z - G(y)), of shape (..., wave).
+        """
         waves, heights = self(states[..., self.slow])
         return torch.complex(
             states[..., self.divergence] - waves, states[..., self.height] - heights

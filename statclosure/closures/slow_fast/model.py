@@ -41,17 +41,23 @@ class SlowFastClosure(FreeRunningClosure):
     """The balance equation, driven by stochastic oscillators. Make one with `from_data`.
 
     Args:
-        slow, divergence, height: the variables, as for `BalanceManifold`.
+        system: the equations as plain values, which `from_data` supplies.
         step: that of the closure's solver; by default half the data's interval.
+        memory: the longest lag of the autocorrelation to match; by default 320 intervals.
+        slow: the slow variables y, by name or index; by default those whose names begin with y.
+        divergence: the waves' variables x, likewise.
+        height: their partners z, likewise.
         method: "statistics" tunes the oscillators to the slow flow; "regression" is the paper's.
         generations: the length of that search.
-        bursts, modulated: whether a slow oscillator scales the waves; and whether their growth
-            and frequency follow the slow flow.
-        memory: the longest lag of the autocorrelation to match; by default 320 intervals.
-        lobe, threshold: a slow variable whose switches past ±threshold end a sojourn.
+        bursts: whether one more oscillator, a slow one, scales all the waves.
+        modulated: whether the waves' growth and frequency follow the slow flow.
+        lobe: a slow variable that switches sign. The mean time between switches is then matched
+            too.
+        threshold: how far past zero it must go for a switch to count.
         tolerances: the error that counts as one in the search, for any of "std", "memory",
             "density", "sojourn" and "roughness".
         day: the time units in a day, for the report.
+        seed: the source of the search and of its runs' noise.
     """
 
     family = "slow_fast"
@@ -129,6 +135,18 @@ class SlowFastClosure(FreeRunningClosure):
         memory: float | None = None,
         **options: Any,
     ) -> Self:
+        """Make an unfitted closure of the data's system.
+
+        Args:
+            data: the trajectories that it will be fitted to.
+            step: that of the closure's solver; by default half the data's interval.
+            memory: the longest lag of the autocorrelation to match; by default 320 intervals, and
+                at most an eighth of a run.
+            **options: the other arguments of the class.
+
+        Returns:
+            The model, for `statclosure.fit(model, data)`.
+        """
         require_quadratic_data(data, cls.__name__)
         if not isinstance(data, TrajectoryData):
             raise InputError("A slow-fast closure is fitted on trajectories: use TrajectoryData.")
@@ -152,7 +170,17 @@ class SlowFastClosure(FreeRunningClosure):
         seed: int = 0,
         waves: bool = True,
     ) -> Float[Tensor, "member time slow"]:
-        """The slow flow from full states. Without `waves`, that of the balance equation alone."""
+        """Solve for the slow flow from your own states, in tensors.
+
+        Args:
+            start: full states, of shape (member, variable).
+            time: increasing output times, of which the first is that of `start`.
+            seed: the source of the oscillators' noise.
+            waves: False leaves the oscillators out, and solves the balance equation alone.
+
+        Returns:
+            The slow variables, of shape (member, time, slow).
+        """
         self.require_fitted()
         oscillators = self.oscillators if waves else self.oscillators.silent()
         return self._solve(oscillators, self._reduce(start.to(self.spread)), time, seed)

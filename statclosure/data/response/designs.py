@@ -38,20 +38,22 @@ class RandomDesign:
     """Random histories of forcing and damping for training, and plain ones for testing.
 
     Args:
-        training, validation, test: the number of scenarios of each. By default `ResponseData`
-            takes as many for training as their cost allows, and a tenth as many for validation.
-        interval: the time between outputs; by default from a pilot run.
+        training: the number of scenarios to learn from; by default as many as their cost allows.
+        validation: the number that choose the epoch and the error bars; by default a tenth as many.
+        test: the number that are kept for `statclosure.evaluate`.
         duration: the length of a run; by default 120 intervals.
-        forcing_change: the largest change, as a number or by site; by default, what would shift
-            the mean by half a standard deviation against dissipation alone.
+        interval: the time between outputs; by default from a pilot run.
+        forcing_change: the largest change, as a number or by site; by default, what would shift the
+            mean by half a standard deviation against dissipation alone.
         damping_change: the largest uniform change; by default a fifth of the dissipation.
         wavenumbers: waves in the forcing and damping of a homogeneous system. They reach
             `forcing_change` each, and three times `damping_change` together.
-        mean_scale, variance_scale: the ranges of the perturbed starts.
+        mean_scale: the range of the initial mean over the equilibrium's.
+        variance_scale: that of the initial variance.
         forced: the variables whose forcing changes, by name or number.
         important: those whose mean matters. They set the interval, weigh more in training, and
-            alone are scored. Both are by default all of a small system, and the few that carry
-            the variance of a large one.
+            alone are scored. Both are by default all of a small system, and the few that carry the
+            variance of a large one.
     """
 
     training: int | None = None
@@ -117,6 +119,12 @@ class GridDesign:
         scales: the values of both mean_scale and variance_scale.
         forcing_changes: uniform changes, used if there are no wavenumbers.
         wavenumbers: each gives a sine in the forcing and one in the damping, in all combinations.
+        forcing_wave: the amplitude of each sine in the forcing.
+        damping_wave: that of each sine in the damping.
+        validation: the number of validation scenarios.
+        test: the number of test scenarios.
+        duration: the length of a run.
+        interval: the time between outputs.
     """
 
     scales: Sequence[float] = (0.5, 0.7, 0.9, 1.1, 1.3, 1.5)

@@ -70,8 +70,10 @@ def monte_carlo(
     Args:
         system: any `System`, whose own controls are steady and define its equilibrium.
         time: increasing output times.
-        forcing, damping: the controls of these names, which every quadratic system has.
-        mean_scale, variance_scale: the initial mean and variance over those of the equilibrium.
+        forcing: the control of this name, which every quadratic system has.
+        damping: likewise.
+        mean_scale: the initial mean over that of the equilibrium.
+        variance_scale: the initial variance over that of the equilibrium.
         controls: values by name: a number, an array, a `Schedule`, or a DataArray over any of
             ("scenario", "time", "site"). One that is left out keeps its equilibrium value.
         members: the size of each scenario's ensemble.
@@ -85,6 +87,11 @@ def monte_carlo(
     Returns:
         `mean`, `variance` and `energy` over ([scenario,] time, ...), each with its `_error`; the
         statistics of the equilibrium; and each control.
+
+    Example:
+        >>> truth = statclosure.monte_carlo(statclosure.systems.Triad(), [0, 1], members=256)
+        >>> truth["mean"].dims
+        ('time', 'site')
     """
     if taken := _RESULT_NAMES.intersection(require_system(system).control_schedules):
         raise InputError(f"The result has its own '{min(taken)}'. Give that control another name.")

@@ -38,13 +38,17 @@ class ResponseData(ResponseModule):
     """Monte-Carlo statistics of a system, simulated on first use and cached.
 
     Args:
-        design: which scenarios to simulate.
-        members, test_members: the ensemble sizes. Errors are measured against the larger. By
-            default they follow the cost of a run, so that all take a few minutes at most.
+        system: the quadratic equations, whose own forcing and damping define the equilibrium.
+        design: which scenarios to simulate; by default a `RandomDesign`.
+        members: the size of a training ensemble. By default it follows the cost of a run, so that
+            all take a few minutes at most.
+        test_members: that of a test ensemble, against which errors are measured; by default larger.
         kept_members: how many members' fluctuations to store too.
         cache: the folder for simulated data; by default, the user's cache.
         device: where to simulate.
-        options: step, spin_up, seed, batch_size, window, stride and workers.
+        **options: `step` and `spin_up` of the solver, by default from a pilot run; `seed`;
+            `batch_size`; `window` and `stride`, to train on pieces of so many times, so far apart;
+            and the loaders' `workers`.
     """
 
     def __init__(

@@ -24,9 +24,10 @@ class ResponseFiles(ResponseModule):
     """Statistics of `system` from netCDF or from Qi and Harlim's MATLAB files.
 
     Args:
+        system: the quadratic equations that the statistics belong to.
         path: a file, or a folder of files that share their times.
         files: the names to read in that folder; by default every .nc file.
-        options: step, spin_up, seed, batch_size, window, stride and workers.
+        **options: as for `ResponseData`.
     """
 
     def __init__(

@@ -77,6 +77,14 @@ class ResponseModule(ClosureData):
         return json.loads(self.statistics.attrs.get("important", "[]"))
 
     def split(self, name: str) -> xr.Dataset:
+        """The true statistics of some scenarios.
+
+        Args:
+            name: "training", "validation" or "test".
+
+        Returns:
+            Their inputs and response statistics, over (scenario, time, ...).
+        """
         return self.statistics.isel(scenario=self.statistics["split"].values == name)
 
     def digest(self) -> str:

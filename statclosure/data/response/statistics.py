@@ -58,7 +58,16 @@ def label(statistics: xr.Dataset, system: System) -> xr.Dataset:
 
 
 def read_statistics(path: PathLike) -> xr.Dataset:
-    """Read response statistics from netCDF, or from one of Qi and Harlim's MATLAB files."""
+    """Read and check a file of response statistics.
+
+    Args:
+        path: a netCDF file, as `predict` and `monte_carlo` give, or one of Qi and Harlim's MATLAB
+            files.
+
+    Returns:
+        The scenarios' inputs, and `mean` with any of `variance` and `energy`, over (scenario, time,
+        ...).
+    """
     path = existing_file(path)
     statistics = None if is_matlab(path) else read_netcdf(path)
     with naming(path):

@@ -51,7 +51,10 @@ class ResponseRuns(ClosureData):
         name: of the system, in reports.
 
     Example:
-        >>> runs = ResponseRuns({"warm": warm, "cold": cold}, {"co2": 0.0}, averaged=True)
+        >>> warm = pd.DataFrame({"year": range(30), "co2": 1.0, "tas": np.arange(30) ** 0.2})
+        >>> runs = statclosure.ResponseRuns({"warm": warm}, {"co2": 0.0}, averaged=True)
+        >>> runs.split("training")["tas_mean"].shape
+        (1, 30)
     """
 
     def __init__(

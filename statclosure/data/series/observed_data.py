@@ -17,12 +17,18 @@ from statclosure.systems import System
 
 
 class ObservedData(SeriesData):
-    """Runs of `system` of which only some variables are seen: `members` to fit, as many to test.
+    """Runs of a system, of which only some variables are seen.
 
     Args:
+        system: the equations to run.
+        variables: those that are seen; by default all.
         duration: of each run; by default 5,000 intervals.
-        interval, step, spin_up: by default from a pilot run.
+        members: the number of runs to fit, and again to test.
+        interval: the time between outputs; by default from a pilot run.
+        step: that of the solver; by default from a pilot run.
+        spin_up: the time that is discarded at first; by default from a pilot run.
         method: the solver's, if it is not the system's own.
+        seed: the source of the starts and of any noise.
     """
 
     def __init__(

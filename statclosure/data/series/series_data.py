@@ -44,7 +44,8 @@ class SeriesData(ClosureData):
     Args:
         path: a file, a Dataset, a DataFrame or a (time, variable) array; or a list of them.
         variables: those to model; by default all but flags and those with hardly any values.
-        missing, sheet: the codes for no value, and the sheet to read, as in `read_series`.
+        missing: the codes for no value, as in `read_series`.
+        sheet: the sheet of a workbook, or the file of an archive, as in `read_series`.
         train_end: the last year, month, date or time to train on. What follows is the test period.
         gaps: "bridge" missing times and values by drawing them from those around; "split" the
             record at each; or "refuse" them.
@@ -122,7 +123,14 @@ class SeriesData(ClosureData):
         return other
 
     def split(self, name: str = "test") -> xr.Dataset:
-        """The test period or, if there is none, the training period. Each record is a member."""
+        """A part of the record.
+
+        Args:
+            name: "test", for the period after `train_end`.
+
+        Returns:
+            That period or, if there is none, the training period. Each record is a member.
+        """
         records = self.test if name == "test" and self.test else self.training
         if self.gaps == "split":
             records = [x for each in records for x in whole_records(each, self.cadence, "split")]

@@ -29,10 +29,16 @@ class OnsetData(ClosureData):
     """A steady state, and runs with the noise δ (u - steady state) dW. Each holds its path of W.
 
     Args:
-        noise, calculus: δ, and "stratonovich" or "ito".
+        system: quadratic equations, just past an instability of their steady state.
+        noise: δ.
+        calculus: how the noise is meant: "stratonovich" or "ito".
         guess: where Newton's method looks for the steady state; by default from rest.
-        duration, members: those of the runs; by default 300 intervals.
-        interval, step, spin_up: by default the system's own.
+        duration: the length of a run; by default 300 intervals.
+        members: the number of runs.
+        interval: the time between outputs; by default the system's own.
+        step: that of the solver; by default the system's own.
+        spin_up: the time that is discarded at first; by default the system's own.
+        seed: the source of the starts and of the noise.
     """
 
     def __init__(
@@ -88,7 +94,14 @@ class OnsetData(ClosureData):
 
     @torch.no_grad()
     def split(self, name: str) -> xr.Dataset:
-        """The "training" or the "test" runs, or fewer and shorter ones for "validation"."""
+        """Run the true system under its noise.
+
+        Args:
+            name: "training", "test", or "validation" for fewer and shorter runs.
+
+        Returns:
+            `state` over (member, time, variable), and under noise its path, `wiener`.
+        """
         require_choice(name, _SPLITS, "split")
         share = _VALIDATION_SHARE if name == "validation" else 1
         members, duration = math.ceil(share * self.members), share * self.duration

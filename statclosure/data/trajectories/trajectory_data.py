@@ -26,12 +26,16 @@ class TrajectoryData(ClosureData):
     """Stretches of one attractor, which share no state.
 
     Args:
-        window, windows: the length and the number of training windows; by default 100 intervals.
-        duration, members: those of the validation runs, and again of the test runs; by default
-            2,000 intervals.
-        interval, step, spin_up: the time between outputs, the solver's step, and the time that is
-            discarded at first; by default from a pilot run.
+        system: the equations to run.
+        window: the length of a training window; by default 100 intervals.
+        windows: their number.
+        duration: the length of a validation run, and of a test run; by default 2,000 intervals.
+        members: the number of validation runs, and again of test runs.
+        interval: the time between outputs; by default from a pilot run.
+        step: that of the solver; by default from a pilot run.
+        spin_up: the time that is discarded at first; by default from a pilot run.
         start: where the spin-up begins, for a system with several attractors; by default random.
+        seed: the source of the starts and of any noise.
     """
 
     def __init__(
@@ -68,7 +72,14 @@ class TrajectoryData(ClosureData):
 
     @torch.no_grad()
     def split(self, name: str) -> xr.Dataset:
-        """The "validation" or the "test" runs, with their leading Lyapunov exponent."""
+        """Run the true system.
+
+        Args:
+            name: "validation" or "test".
+
+        Returns:
+            `state` over (member, time, variable), and each run's leading `lyapunov_exponent`.
+        """
         generator = as_generator(3 * self.seed + _SPLITS.index(name))
         states, exponents = run_with_lyapunov(
             self.system,

@@ -83,7 +83,7 @@ class ResponseEmulator(Closure):
 
         Args:
             data: the runs.
-            options: `candidates`, `learning_rate` and `seed`, as the class describes them.
+            **options: `candidates`, `learning_rate` and `seed`, as the class describes them.
 
         Returns:
             The model, for `statclosure.fit(model, data)`.
@@ -138,8 +138,13 @@ class ResponseEmulator(Closure):
             `x_quantile`, and the probability `x_above`. The controls stand beside them.
 
         Example:
-            >>> model.predict([0, 1, 2], {"tilt": 0.2})["x_mean"].shape
-            (3,)
+            >>> time, push = np.arange(40.0), np.sin(np.arange(40.0) / 3)
+            >>> past = pd.DataFrame({"time": time, "push": push, "x": 2 * push})
+            >>> runs = statclosure.ResponseRuns({"past": past}, {"push": 0.0})
+            >>> model = statclosure.ResponseEmulator.from_data(runs)
+            >>> history = statclosure.fit(model, runs, enable_progress_bar=False)
+            >>> round(float(model.predict([0, 1, 2], {"push": 0.5})["x_mean"][-1]), 1)
+            1.0
         """
         with torch.no_grad():
             shaped = bool(np.size(quantiles)) or above is not None
@@ -152,7 +157,8 @@ class ResponseEmulator(Closure):
         """Make runs with the spread, the persistence and the patterns of the real ones.
 
         Args:
-            time, controls: as for `predict`.
+            time: increasing output times, in the unit of the training runs.
+            controls: values by name, as for `predict`.
             members: the number of runs in each scenario.
             seed: of their variability.
 
