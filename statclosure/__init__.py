@@ -44,6 +44,7 @@ if TYPE_CHECKING:
     from statclosure.data.trajectories.trajectory_data import TrajectoryData
     from statclosure.io.series import read_series
     from statclosure.report.page import Picture, Report, Table
+    from statclosure.report.quick_look import plot
     from statclosure.solvers.integration import integrate
     from statclosure.systems.simulator import Simulator
 
@@ -86,6 +87,7 @@ __all__ = [
     "integrate",
     "load",
     "monte_carlo",
+    "plot",
     "read_series",
     "read_statistics",
     "resonances",
@@ -128,6 +130,7 @@ _HOMES = {
     "integrate": "solvers.integration",
     "load": "closures.loading",
     "monte_carlo": "data.response.monte_carlo",
+    "plot": "report.quick_look",
     "read_series": "io.series",
     "read_statistics": "data.response.statistics",
     "resonances": "analysis.resonances",

@@ -44,7 +44,7 @@ def test_a_call_describes_each_argument_and_its_result(call):
 
 
 def test_the_main_calls_have_examples():
-    main = "load fit integrate monte_carlo export ResponseClosure.predict ResponseEmulator.predict"
+    main = "load fit plot integrate monte_carlo ResponseClosure.predict ResponseEmulator.predict"
     assert set(map(public, main.split())) <= set(EXAMPLES)
 
 

@@ -53,12 +53,12 @@ def plain(text: object) -> str:
 def draw_map(axes: Axes, field: xr.DataArray, limit: float) -> QuadMesh:
     """A change over two dimensions, with longitude across and missing cells in grey."""
     field = field.T if str(field.dims[0]).lower().startswith(("lon", "x")) else field
-    across = [_axis(field[dim].values) for dim in field.dims[::-1]]
+    across = [map_axis(field[dim].values) for dim in field.dims[::-1]]
     axes.set(facecolor="#c9ced4")
     return axes.pcolormesh(*across, field.values, cmap="RdBu_r", vmin=-limit, vmax=limit)
 
 
-def _axis(values: np.ndarray) -> np.ndarray:
+def map_axis(values: np.ndarray) -> np.ndarray:
     """Longitudes may wrap round, and labels may be no numbers."""
     if values.dtype.kind in "fiu":
         for each in (values, np.unwrap(values.astype(float), period=360)):
