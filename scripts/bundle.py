@@ -5,6 +5,8 @@ import shutil
 import tempfile
 from pathlib import Path
 
+from pictures import keep
+
 import statclosure
 from statclosure.cli.main import main
 from statclosure.closures.response.evaluation import compare
@@ -19,8 +21,7 @@ def bundle(name: str, run: Path) -> None:
     shutil.copyfile(run / "model.ckpt", ROOT / "statclosure" / "bundled" / f"{name}.ckpt")
     shown = statclosure.read_statistics(run / "held_out.nc").isel(scenario=slice(4))
     comparison = compare(statclosure.load(run), shown)
-    picture = responses(comparison.truth, comparison.prediction)
-    (ROOT / "docs" / f"{name}.png").write_bytes(picture.png)
+    keep(responses(comparison.truth, comparison.prediction).png, name)
 
 
 if __name__ == "__main__":
