@@ -6,6 +6,10 @@ from pathlib import Path
 from typing import Any
 
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "tutorials" / "equations.md"
+_KINDS: list[dict[str, Any]] = [
+    {"cell_type": "markdown"},
+    {"cell_type": "code", "execution_count": None, "outputs": []},
+]
 
 
 def notebook(page: str) -> dict[str, Any]:
@@ -14,9 +18,8 @@ def notebook(page: str) -> dict[str, Any]:
     page = re.sub(r'^(.*)\.savefig\(".*"\)$', r"figure = \1", page, flags=re.MULTILINE)
     cells = []
     for place, text in enumerate(re.split(r"```python\n(.*?)```", page, flags=re.DOTALL)):
-        cell = {"id": str(place), "metadata": {}, "source": text.strip().splitlines(keepends=True)}
-        code = {"cell_type": "code", "execution_count": None, "outputs": []}
-        cells.append((code if place % 2 else {"cell_type": "markdown"}) | cell)
+        source = text.strip().splitlines(keepends=True)
+        cells.append(_KINDS[place % 2] | {"id": str(place), "metadata": {}, "source": source})
     kernel = {"display_name": "Python 3", "language": "python", "name": "python3"}
     return {"cells": cells, "metadata": {"kernelspec": kernel}, "nbformat": 4, "nbformat_minor": 5}
 

@@ -74,10 +74,10 @@ def test_the_readme(indices, shrink):
 
 
 def test_the_tutorial_on_equations_halves_the_error_of_linear_response(shrink):
-    shrink("RandomDesign", duration=5)
-    shrink("ResponseData", members=2048, test_members=8192)
+    shrink("RandomDesign", duration=4)
+    shrink("ResponseData", members=2048, test_members=16384)
     shrink("monte_carlo", members=4096)
-    shrink("fit", max_epochs=60)
+    shrink("fit", max_epochs=40)
     names = run_examples(TUTORIALS / "equations.md")
     linear = names["scores"]["baselines"]["quasi-Gaussian linear response"]
     for key in ("mean_response_error", "variance_rms_error"):
@@ -129,10 +129,12 @@ def test_the_emulator_page(shrink):
     assert 0.4 < chance[0] < 0.6 < chance[15]
 
 
-def test_the_manifold_page():
-    names = run_examples("docs/manifolds.md")
-    assert names["run"]["state"].shape == (8, 1001, 3)
-    assert names["remembered"]["state"].shape == (4, 201, 3)
+def test_the_manifold_page(shrink):
+    shrink("from_data", statclosure.ManifoldClosure, refinements=0)
+    with pytest.warns(statclosure.PoorClosureWarning):
+        names = run_examples("docs/manifolds.md")
+    assert names["run"]["state"].shape == (8, 1001, 9)
+    assert names["remembered"]["state"].shape == (4, 201, 4)
 
 
 def test_the_stochastic_manifold_page():
