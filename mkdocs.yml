@@ -27,6 +27,7 @@ plugins:
         python:
           paths: [.]
           options:
+            docstring_options: {returns_multiple_items: false, returns_named_value: false}
             docstring_section_style: list
             extensions: [scripts/site_examples.py]
             inherited_members: true

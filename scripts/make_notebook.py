@@ -16,7 +16,7 @@ def notebook(page: str) -> dict[str, Any]:
     """A notebook draws its own pictures, so those of the page are left out."""
     page = re.sub(r"^!\[.*\n+|, and is also \[a notebook]\(.*?\)", "", page, flags=re.MULTILINE)
     page = re.sub(r'^(.*)\.savefig\(".*"\)$', r"figure = \1", page, flags=re.MULTILINE)
-    cells = []
+    cells: list[dict[str, Any]] = []
     for place, text in enumerate(re.split(r"```python\n(.*?)```", page, flags=re.DOTALL)):
         source = text.strip().splitlines(keepends=True)
         cells.append(_KINDS[place % 2] | {"id": str(place), "metadata": {}, "source": source})

@@ -39,7 +39,8 @@ def draw_curves(axes: Axes, quantity: Quantity) -> None:
         if "member" in own.dims:
             _draw_members(axes, time, own.transpose("member", "time").values, colour, name)
         else:
-            axes.plot(time, own, color=colour, label=name, marker="." if len(time) < 9 else "")
+            label = name or "model"
+            axes.plot(time, own, color=colour, label=label, marker="." if len(time) < 9 else "")
     axes.set(ylabel=plain(quantity.label), xlabel=_time_label(values))
     _mark_dates(axes, time)
 

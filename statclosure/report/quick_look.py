@@ -158,6 +158,6 @@ def _add_legend(figure: Figure) -> None:
     for axes in figure.axes:
         for handle, label in zip(*axes.get_legend_handles_labels(), strict=True):
             entries.setdefault(label, handle)
-    if entries:
+    if len(entries) > 1:
         place: dict[str, Any] = {"loc": "outside lower center", "ncols": min(len(entries), 5)}
         figure.legend(entries.values(), entries, frameon=False, fontsize=9, **place)
