@@ -24,6 +24,7 @@ from statclosure.closures.one_step import OneStep, built_in_step
 from statclosure.devices import HOST, Device, as_device, has_float64, is_wide, sent
 from statclosure.errors import InputError
 from statclosure.files import PathLike
+from statclosure.graphs import Compilable
 from statclosure.io.netcdf import read_netcdf
 from statclosure.report.page import Report
 
@@ -81,7 +82,7 @@ def own_precision(step: Step) -> Step:
     return cast(Step, kept)
 
 
-class Closure(lightning.LightningModule):
+class Closure(Compilable, lightning.LightningModule):
     """The base of every family: a model that its hyperparameters and weights describe completely.
 
     A subclass that sets `family` to a name of its own is registered, so that `statclosure.load`
@@ -149,6 +150,19 @@ class Closure(lightning.LightningModule):
         """
         registry.import_built_in(("*step.py",))
         return built_in_step(self)
+
+    def compile(self, **options: Any) -> None:  # type: ignore[override]
+        """Run each step of a rollout in torch as one graph, with its noise and its gradients.
+
+        A rollout that has a faster kernel on the CPU keeps it. In a family of your own, `forward`
+        is compiled, as in any module.
+
+        Args:
+            **options: those of `torch.compile`, such as `backend` or `mode`.
+        """
+        super().compile(**options)
+        if not self.forward.__module__.startswith("statclosure."):
+            torch.nn.Module.compile(self, **options)
 
     def inversion(self, path: Path, **options: Any) -> tuple[xr.Dataset, Report]:
         """For `analysis=inverse`: the forcing behind the response in a file."""

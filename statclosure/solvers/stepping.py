@@ -1,17 +1,22 @@
 """The loop that every fixed-step method in torch shares."""
 
 from collections.abc import Callable
+from functools import cache
+from typing import Any
 
 import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from statclosure.devices import moved
+from statclosure.graphs import by_step, compiler_of
 from statclosure.solvers.step_plan import StepPlan
+from statclosure.systems.system import System
 
 Stages = dict[str, Float[Tensor, "*batch 3 site"]]  # the controls at a step's start, middle and end
-# From a state, the step's size, its controls and its noise.
-Step = Callable[[Tensor, float, Stages, Tensor | None], Tensor]
+# From a system, a state, what the method makes of the step's size, its controls and its noise.
+Step = Callable[[Any, Tensor, Any, Stages, Tensor | None], Tensor]
 
 
 def with_noise(controls: Stages, noise: Tensor | None) -> Stages:
@@ -22,8 +27,10 @@ def with_noise(controls: Stages, noise: Tensor | None) -> Stages:
 
 
 def follow(
+    system: System,
     moves: StepPlan,
     step: Step,
+    weights: Callable[[float], Any],
     state: Tensor,
     directions: Tensor | None,
     to_states: Callable[[Tensor], Tensor] = lambda state: state,
@@ -41,18 +48,32 @@ def follow(
         variance, mean = torch.var_mean(state @ directions, dim=0)
         return torch.stack([mean, variance])
 
-    outputs = []
-    by_move = {name: x.unbind(-3) for name, x in moves.controls.items()}
+    outputs, weights, slices = [], cache(weights), torch.unbind
+    if compiler := compiler_of(system):
+        first = {name: x[..., 0, 0, :] for name, x in moves.controls.items()}
+        system, slices = ready_for_graph(system, to_states(state), first), by_step  # type: ignore[assignment]
+        step = compiler(step)
+    by_move = {name: slices(x, -3) for name, x in moves.controls.items()}
+    noises = [None] * len(moves.sizes) if moves.noise is None else moves.noise.unbind()
     for move, size in enumerate(moves.sizes.tolist()):
         controls = {name: x[move] for name, x in by_move.items()}
-        noise = None if moves.noise is None else moves.noise[move]
-        moved = step(state, size, controls, noise) if size else state
+        following = step(system, state, weights(size), controls, noises[move]) if size else state
         if moves.is_output[move]:
-            outputs.append(observe(moved))
+            outputs.append(observe(following))
         else:
-            state = moved
+            state = following
     stacked = torch.stack(outputs or [observe(state)], dim=-2)
     return to_states(state), stacked[..., : len(outputs), :]
+
+
+def ready_for_graph(system: System, state: Tensor, controls: dict[str, Tensor]) -> System:
+    """A copy that has done all that depends on values, since a graph sees none."""
+    system = moved(system, state.device)
+    system._probe(state, controls)
+    for each in system.modules():
+        if isinstance(each, System):
+            each._arrange(state)
+    return system
 
 
 def between_steps(path: Float[Tensor, "*batch step state"], steps: np.ndarray) -> Tensor:

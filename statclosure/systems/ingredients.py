@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from statclosure.graphs import Compiler
 from statclosure.systems.user_function import Caller
 
 Ingredients = tuple[Any, dict[Any, Any]]
@@ -99,7 +100,7 @@ def _of_class(kind: type) -> Ingredients:
 
 
 def _of_instance(thing: Any) -> Ingredients:
-    if isinstance(thing, Caller):  # It holds only what it has learned of a function.
+    if isinstance(thing, Caller | Compiler):  # They hold only what they have learned of a function.
         return "caller", {}
     if isinstance(thing, staticmethod | classmethod):
         return type(thing).__name__, {"function": thing.__func__}

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from statclosure.checks import as_count, as_numbers, as_positive, require_memory
 from statclosure.errors import InputError
-from statclosure.systems.overrides import OPERATORS, overridden
+from statclosure.systems.overrides import OPERATORS
 from statclosure.systems.quadratic import QuadraticSystem, not_quadratic
 from statclosure.systems.schedule import ControlValue
 from statclosure.systems.spectral import Modal, SpectralSystem
@@ -82,7 +82,11 @@ class PeriodicSystem(SpectralSystem, QuadraticSystem):
         return self.to_states(self._weighted(left * right))
 
     def tendency(self, state: State, forcing: State, damping: State) -> State:
-        form = SpectralSystem if set(OPERATORS).isdisjoint(overridden(self)) else QuadraticSystem
+        is_plain = all(
+            getattr(getattr(self, name), "__func__", None) is getattr(PeriodicSystem, name)
+            for name in OPERATORS
+        )
+        form = SpectralSystem if is_plain else QuadraticSystem
         return form.tendency(self, state, forcing, damping)
 
     def random_states(

@@ -20,6 +20,7 @@ from statclosure.systems.system import Control as Control
 from statclosure.systems.system import State, System, SystemDescription
 from statclosure.systems.system import TimeScales as TimeScales
 from statclosure.systems.terms import Coefficients, Terms, as_terms, read_off, weights_of
+from statclosure.systems.terms_by_row import TermsByRow
 
 
 class QuadraticSystem(ForcedSystem):
@@ -45,6 +46,8 @@ class QuadraticSystem(ForcedSystem):
 
     # A system of operators, which has no terms to store, is saved as its name and arguments.
     recipe: tuple[str, tuple[float, ...]] | None = None
+
+    _by_row: dict[str, TermsByRow] | None = None
 
     linear_index: Tensor
     linear_weight: Tensor
@@ -98,6 +101,16 @@ class QuadraticSystem(ForcedSystem):
     def _stored(self, part: str) -> Terms:
         return Terms(self._tensor(f"{part}_index"), weights_of(self._tensor(f"{part}_weight")))
 
+    def _arrange(self, like: State) -> None:
+        self._by_row = {
+            part: TermsByRow.of(self._stored(part), self.size, like)
+            for part in OPERATORS
+            if getattr(type(self), part) is getattr(QuadraticSystem, part)
+        }
+
+    def _applied(self, part: str) -> Terms | TermsByRow:
+        return self._by_row[part] if self._by_row and part in self._by_row else self._stored(part)
+
     def _tensor(self, name: str) -> Tensor:
         """Each rate needs these, and a module is slow to find a buffer as an attribute."""
         found = self._buffers.get(name)
@@ -126,7 +139,7 @@ class QuadraticSystem(ForcedSystem):
         Returns:
             A u, in the same shape.
         """
-        return self._stored("linear").apply(state)
+        return self._applied("linear").apply(state)
 
     def quadratic(self, left: State, right: State) -> State:
         """The quadratic term, which is linear in each argument.
@@ -138,7 +151,7 @@ class QuadraticSystem(ForcedSystem):
         Returns:
             B(u, v).
         """
-        return self._stored("quadratic").apply(left, right)
+        return self._applied("quadratic").apply(left, right)
 
     def tendency(self, state: State, forcing: State, damping: State) -> State:
         """du/dt without the noise, for given values of the forcing and damping.
@@ -151,7 +164,11 @@ class QuadraticSystem(ForcedSystem):
         Returns:
             The rates, in the shape of `state`.
         """
-        rate, linear = self.quadratic(state, state) - damping * state + forcing, self.linear
+        rate, linear = self.quadratic(state, state) + forcing, self.linear
+        if isinstance(damping, Tensor):
+            rate = rate.addcmul(damping, state, value=-1)
+        else:  # A user may give a plain number.
+            rate = rate - damping * state
         is_stored = getattr(linear, "__func__", None) is QuadraticSystem.linear
         is_empty = is_stored and not self._tensor("linear_weight").numel()
         return rate if is_empty else rate + linear(state)

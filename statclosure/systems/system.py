@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from statclosure.checks import as_count
 from statclosure.errors import InputError
+from statclosure.graphs import Compilable, Compiler
 from statclosure.systems.fingerprint import fingerprint
 from statclosure.systems.overrides import TIMED, overridden
 from statclosure.systems.schedule import ControlValue, as_schedule, as_tensor, is_trained, keep
@@ -57,7 +58,7 @@ class SystemDescription(TypedDict, total=False):
     overrides: list[str]
 
 
-class System(nn.Module):
+class System(Compilable):
     """du = rate(u, c) dt + noise dW, for states u and named controls c.
 
     Args:
@@ -127,6 +128,7 @@ class System(nn.Module):
         self._keep_noise(getattr(self, "noise", noise))  # A subclass may define it as a method.
         self._rate_caller = Caller("rate", self.name)
         self._noise_caller = Caller("noise", self.name, may_broadcast=True)
+        self._compiler = Compiler()  # here already, so that `compile` leaves its fingerprint alone
 
     def _keep_schedules(self, schedules: dict[str, nn.Module]) -> None:
         # In a list, since a control may have any name, such as "noise" or "size".
@@ -252,7 +254,7 @@ class System(nn.Module):
 
     def rate_under(self, state: State, controls: Mapping[str, Tensor]) -> State:
         """du/dt without the noise, for given values of the controls."""
-        if not self._rate_caller.is_probed:
+        if self._rate_caller.needs_probe:
             if not callable(getattr(self, "rate", None)):
                 raise InputError(f"{self.name} needs a rate: pass one, or define rate(self, u, c).")
             self._rate_caller.probe(self.rate, state, controls)
@@ -260,9 +262,18 @@ class System(nn.Module):
 
     def noise_under(self, state: State, controls: Mapping[str, Tensor]) -> State:
         """The amplitude of a noise that is a function, for given values of the controls."""
-        if not self._noise_caller.is_probed:
+        if self._noise_caller.needs_probe:
             self._noise_caller.probe(self.noise, state, controls)
         return self._noise_caller(self.noise, state, controls)
+
+    @torch.no_grad()
+    def _probe(self, state: State, controls: Mapping[str, Tensor]) -> None:
+        """Let the user's functions show their faults and their float type, on one member."""
+        first = {name: x[(0,) * (x.ndim - 1)] for name, x in controls.items()}
+        self._parts(state[(0,) * (state.ndim - 1)], first)
+
+    def _arrange(self, like: State) -> None:
+        """Lay its coefficients out for a graph. This is a copy that lasts for one stretch."""
 
     def forward(self, time: float | Tensor, state: State) -> State:
         """du/dt without the noise, as torchdiffeq calls it.

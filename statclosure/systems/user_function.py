@@ -41,6 +41,12 @@ class Caller:
     only_dtype: torch.dtype | None = None
     is_probed: bool = False
 
+    @property
+    def needs_probe(self) -> bool:
+        return not (
+            self.is_probed or torch.compiler.is_dynamo_compiling()
+        )  # A graph has no values.
+
     def __call__(self, function: Function, state: Tensor, controls: Mapping[str, Tensor]) -> Tensor:
         if state.ndim == 1:  # As a batch, so that c[name] * u[..., 0] has the shape of u[..., 1].
             return self(function, state[None], controls)[0]

@@ -182,7 +182,7 @@ class ManifoldClosure(FreeRunningClosure):
 
     def reduced(self) -> ReducedSystem | ReducedWaves:
         """The closed equations, with `reduce` and `lift` to and from their own state."""
-        return reduced_system(*self.manifold()).to(self.centre)
+        return self._compiled_alike(reduced_system(*self.manifold()).to(self.centre))
 
     def lift(self, reduced: Tensor) -> Float[Tensor, "*batch site"]:
         return in_pieces(self.reduced().lift, reduced)

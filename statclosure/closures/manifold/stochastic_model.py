@@ -193,7 +193,7 @@ class StochasticManifoldClosure(FreeRunningClosure):
         system.advice = (
             "It left the amplitudes at which its manifold holds, or its step is too long."
         )
-        return manifold, system.to(self.centre)
+        return manifold, self._compiled_alike(system.to(self.centre))
 
     def manifold(self) -> tuple[ModalEquations, Polynomial]:
         self.require_fitted()

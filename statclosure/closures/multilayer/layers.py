@@ -6,6 +6,7 @@ from torch import Tensor, nn
 
 from statclosure.closures.multilayer.terms import MainTerms
 from statclosure.data.series.seasons import seasonal_waves
+from statclosure.graphs import Compilable, scan
 
 Values = Float[Tensor, "*batch time variable"]
 State = Float[Tensor, "*batch level*variable"]
@@ -14,7 +15,7 @@ State = Float[Tensor, "*batch level*variable"]
 _WORTH_COMPILING = 400
 
 
-class Layers(nn.Module):
+class Layers(Compilable):
     """x' = x + main·terms(x) + r_0, and r_m' = hidden_m·(x, r_0, ..., r_m) + r_(m+1).
 
     A state is (x, r_0, ..., r_(levels-1)), and the residual r_levels is white noise.
@@ -83,15 +84,12 @@ class Layers(nn.Module):
         is_shared = seasons.ndim == 1 and state.ndim == 2
         if is_shared and len(seasons) >= _WORTH_COMPILING and state.is_cpu and not needs_gradient:
             return self._compiled(state, seasons, noise, floor)
-        transition, spare, outputs = self.transition().T, state.shape[-1] - self.size, []
-        for step, kick in enumerate(noise.unbind(-2)):
-            drift = self.terms(state[..., : self.size], seasons[..., step]) @ self.main.T
-            state = state @ transition + nn.functional.pad(kick, (spare, 0))
-            values = state[..., : self.size] + drift
-            values = values if floor is None else values.maximum(floor[..., step, :])
-            state = torch.cat([values, state[..., self.size :]], dim=-1)
+        by_step = [noise.movedim(-2, 0), seasons.movedim(-1, 0)]
+        by_step += [] if floor is None else [floor.movedim(-2, 0)]
+        constants, outputs = (self.terms, self.main.T, self.transition().T), []
+        for last, values in scan(self, _step, constants, state, *by_step):  # noqa: B007
             outputs.append(values)
-        return state, torch.stack(outputs, dim=-2)
+        return last, torch.stack(outputs, dim=-2)
 
     def _compiled(
         self, state: State, seasons: Tensor, noise: Values, floor: Values | None
@@ -108,3 +106,18 @@ class Layers(nn.Module):
             *(each.detach().contiguous().numpy() for each in tensors),
         )
         return state, outputs
+
+
+def _step(
+    constants: tuple[MainTerms, Tensor, Tensor],
+    state: State,
+    kick: Tensor,
+    season: Tensor,
+    floor: Tensor | None = None,
+) -> tuple[State, Tensor]:
+    (terms, main, transition), size = constants, kick.shape[-1]
+    drift = terms(state[..., :size], season) @ main
+    state = state @ transition + nn.functional.pad(kick, (state.shape[-1] - size, 0))
+    values = state[..., :size] + drift
+    values = values if floor is None else values.maximum(floor)
+    return torch.cat([values, state[..., size:]], dim=-1), values

@@ -37,6 +37,9 @@ class Fluctuations(ABC):
     @abstractmethod
     def start(self, variance: ByMode) -> None: ...
 
+    def draw(self, *, with_source: bool = False) -> None:  # noqa: B027
+        """Draw the noise of the next step, which a graph cannot take from a generator."""
+
     @abstractmethod
     def advance(self, point: Tensor, growth: ByMode, source: Tensor | None = None) -> None:
         """Take a step, given cat(mean_energy, drive) at its middle.
@@ -128,6 +131,7 @@ class Ensemble(_Coupled):
     ) -> None:
         super().__init__(equations, step, relaxation)
         self.size, self.generator = size, generator
+        self.drawn: list[Tensor] = []
 
     def start(self, variance: ByMode) -> None:
         self.set_members(self._by_direction(1 + variance).sqrt() * self._normal())
@@ -139,12 +143,15 @@ class Ensemble(_Coupled):
             self.members * self._by_direction((1 + variance) / (1 + self.variance)).sqrt()
         )
 
+    def draw(self, *, with_source: bool = False) -> None:
+        self.drawn = [self._normal() for _ in range(2 * (self.memory != 1) + with_source)]
+
     def advance(self, point: Tensor, growth: ByMode, source: Tensor | None = None) -> None:
-        members = self._relax(self._relax(self.members) @ self.propagator(point, growth))
+        members = self._relax(self._relax(self.members, 0) @ self.propagator(point, growth), 1)
         if source is not None:
             # The floor keeps the square root's gradient finite where there is no noise.
             spread = (self.step * self._by_direction(source)).clamp_min(1e-12).sqrt()
-            members = members + spread * self._normal()
+            members = members + spread * self.drawn[-1]
         self.set_members(members)
 
     def set_members(self, members: Members) -> None:
@@ -152,10 +159,11 @@ class Ensemble(_Coupled):
         # The mean is known to be zero, so M is the unbiased divisor.
         self._set(members.mT @ members / self.size - self.identity)
 
-    def _relax(self, members: Members) -> Members:
+    def _relax(self, members: Members, half: int) -> Members:
         if self.memory == 1:
             return members
-        return torch.add((1 - self.memory) ** 0.5 * self._normal(), members, alpha=self.memory**0.5)
+        kick = (1 - self.memory) ** 0.5 * self.drawn[half]
+        return torch.add(kick, members, alpha=self.memory**0.5)
 
     def _normal(self) -> Float[Tensor, "member direction"]:
         # Scenarios share their noise, so a result does not depend on the rest of its batch.

@@ -127,7 +127,7 @@ class HistoryClosure(TrainedResponse):
         if self.kind == "direct":
             assert past.members is not None
             fluctuations = KickedEnsemble(*shared, past.members.shape[2], generator)
-            fluctuations.guide = iter(true.variance[:, self.length :].unbind(1))
+            fluctuations.guide = past.variance[:, -1]
             fluctuations.set_members(past.members[:, -1])
         elif self.kind == "ensemble":
             # The paper starts from the very members whose variance it fits.
@@ -136,7 +136,7 @@ class HistoryClosure(TrainedResponse):
         else:
             fluctuations = Variances(*shared)
             fluctuations.start(past.variance[:, -1])
-        guide = future.mean_energy if self.kind == "direct" else None
+        guide = future if self.kind == "direct" else None
         predicted = Sampler(0.0, time[: -self.length - 1], self.step)(
             self._continue(fluctuations, past, drive, guide)
         )
@@ -160,7 +160,9 @@ class HistoryClosure(TrainedResponse):
 
     def _continue(self, fluctuations: Fluctuations, *arguments: Any) -> Iterator[Trace]:
         networks: Any = self.mean_fluxes
-        return continue_history(networks, self.fluctuation_flux, fluctuations, *arguments)
+        return continue_history(
+            self._compiler, networks, self.fluctuation_flux, fluctuations, *arguments
+        )
 
     def trace(
         self,

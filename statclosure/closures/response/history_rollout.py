@@ -11,6 +11,7 @@ from statclosure.closures.response.equations import ReducedEquations
 from statclosure.closures.response.fluctuations import ByMode, Ensemble, Fluctuations, Members
 from statclosure.closures.response.history_flux import ResidualLSTM, slide
 from statclosure.closures.response.rollout import Trace, midpoint_step
+from statclosure.graphs import Compiler, by_step
 
 Drives = Float[Tensor, "batch step drive"]
 
@@ -26,10 +27,13 @@ class Windows(NamedTuple):
 class KickedEnsemble(Ensemble):
     """The direct model (3.7): each member has a flux of its own, and there is no damping or noise.
 
-    While `guide` yields true variances, they stand in for the ensemble's, as in Appendix A.
+    If `guide` holds the true variances, they stand in for the ensemble's, as in Appendix A.
     """
 
-    guide: Iterator[ByMode] | None = None
+    guide: ByMode | None = None
+
+    def draw(self, *, with_source: bool = False) -> None:
+        pass
 
     def advance(self, point: Tensor, growth: ByMode, source: Tensor | None = None) -> None:
         assert source is not None
@@ -38,8 +42,8 @@ class KickedEnsemble(Ensemble):
 
     def set_members(self, members: Members) -> None:
         super().set_members(members)
-        if self.guide:
-            self._set(self._by_direction(next(self.guide)) * self.identity)
+        if self.guide is not None:
+            self._set(self._by_direction(self.guide) * self.identity)
 
 
 def true_fluxes(
@@ -62,22 +66,28 @@ def true_fluxes(
 
 
 def continue_history(
+    compiler: Compiler,
     mean_networks: Sequence[ResidualLSTM],
     fluctuation_network: ResidualLSTM,
     fluctuations: Fluctuations,
     past: Trace,
     drive: Drives,
-    true_mean_energy: Tensor | None = None,
+    truth: Trace | None = None,
 ) -> Iterator[Trace]:
-    """Yield each step after `past`. `drive` covers both. A true mean resets the model's."""
+    """Yield each step after `past`. `drive` covers both. A `truth` guides kicked members."""
     windows, mean_energy = windows_of(fluctuations, past, drive), past.mean_energy[:, -1]
-    for index, now in enumerate(drive[:, past.mean_energy.shape[1] - 1 :].unbind(1)):
-        mean_energy, windows = advance(
-            mean_networks, fluctuation_network, fluctuations, mean_energy, windows, now
+    step, networks = compiler(advance), (mean_networks, fluctuation_network)
+    guides = [] if truth is None else [by_step(each, 1) for each in truth[:2] if each is not None]
+    for index, now in enumerate(by_step(drive[:, past.mean_energy.shape[1] - 1 :], 1)):
+        fluctuations.draw(with_source=True)
+        true_mean_energy = None
+        if guides and isinstance(fluctuations, KickedEnsemble):
+            true_mean_energy, fluctuations.guide = (each[index] for each in guides)
+        mean_energy, windows = step(
+            *networks, fluctuations, mean_energy, windows, now, true_mean_energy
         )
         yield Trace(mean_energy, fluctuations.variance, fluctuations.members)
-        mean_energy = mean_energy if true_mean_energy is None else true_mean_energy[:, index]
-        windows = with_statistics(windows, mean_energy, fluctuations.variance)
+        mean_energy = mean_energy if true_mean_energy is None else true_mean_energy
 
 
 def windows_of(fluctuations: Fluctuations, past: Trace, drive: Drives) -> Windows:
@@ -112,8 +122,9 @@ def advance(
     mean_energy: Tensor,
     windows: Windows,
     drive: Tensor,
+    true_mean_energy: Tensor | None = None,
 ) -> tuple[Tensor, Windows]:
-    """Take a step of the fluctuations, and return the new mean and energy, and the new fluxes."""
+    """Take a step of the fluctuations, and return the new mean and energy, and the new windows."""
     equations, (statistics, mean_flux, flux) = fluctuations.equations, windows
     natural = equations.equilibrium_growth.expand(drive.shape[0], -1)
     copies = fluctuations.size if isinstance(fluctuations, KickedEnsemble) else 1
@@ -128,9 +139,6 @@ def advance(
         whole = source - natural
         growth, source = natural + whole.clamp_max(0), whole.clamp_min(0)
     mean_energy = midpoint_step(fluctuations, mean_energy, drive, push, growth, source)
+    seen = mean_energy if true_mean_energy is None else true_mean_energy
+    statistics = slide(statistics, torch.cat([seen[:, :-1], fluctuations.variance], dim=-1))
     return mean_energy, Windows(statistics, mean_flux, flux)
-
-
-def with_statistics(windows: Windows, mean_energy: Tensor, variance: ByMode) -> Windows:
-    newest = torch.cat([mean_energy[:, :-1], variance], dim=-1)
-    return windows._replace(statistics=slide(windows.statistics, newest))

@@ -34,6 +34,7 @@ from statclosure.data.response.response_module import ResponseModule, as_tensors
 from statclosure.data.response.scenarios import Scenarios, scenarios_of
 from statclosure.devices import sent
 from statclosure.errors import DivergenceError, ExtrapolationWarning, InputError
+from statclosure.graphs import by_step
 from statclosure.report.verdict import Verdict
 from statclosure.solvers.integration import as_generator
 from statclosure.systems.quadratic import require_quadratic_data
@@ -323,8 +324,10 @@ class ResponseClosure(TrainedResponse):
     ) -> Iterator[Trace]:
         memory = self.first_memory(fluctuations, mean_energy)
         yield Trace(mean_energy, fluctuations.variance, fluctuations.members)
-        for now in drive.unbind(1):
-            mean_energy, memory = self.advance(fluctuations, mean_energy, memory, now)
+        advance = self._compiler(type(self).advance)
+        for now in by_step(drive, 1):
+            fluctuations.draw()
+            mean_energy, memory = advance(self, fluctuations, mean_energy, memory, now)
             yield Trace(mean_energy, fluctuations.variance, fluctuations.members)
 
     def first_memory(self, fluctuations: Fluctuations, mean_energy: Tensor) -> Memory:

@@ -68,7 +68,6 @@ def history_step(model: HistoryClosure) -> OneStep:
         mean_energy, windows = history_rollout.advance(
             *networks, fluctuations, state["mean_energy"], windows, drive
         )
-        windows = history_rollout.with_statistics(windows, mean_energy, fluctuations.variance)
         return as_parts(mean_energy, windows)
 
     return _step(model, fluctuations, as_parts(past.mean_energy[:, -1], first), move)

@@ -267,7 +267,7 @@ class SlowFastClosure(FreeRunningClosure):
     def _solve(
         self, oscillators: Oscillators, start: Tensor, time: ArrayLike | Tensor, seed: int
     ) -> Tensor:
-        system = DrivenBalance(self.balance, oscillators)
+        system = self._compiled_alike(DrivenBalance(self.balance, oscillators))
         return integrate(system, start, time, self.step, seed=seed)[..., : len(self.names)]
 
     def _normalised(self, states: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from statclosure.closures.response.fitted import Fitted
+from statclosure.graphs import Compilable, scan
 
 Histories = Float[Tensor, "batch time control"]
 Features = Float[Tensor, "batch time control feature"]
@@ -24,7 +25,7 @@ def usual_rates(steps: int) -> np.ndarray:
     return np.r_[decays, turns * (_RINGING_DAMPING + 1j)]
 
 
-class LinearMemory(Fitted):
+class LinearMemory(Fitted, Compilable):
     """Each mode relaxes toward a control c: s[k] = exp(-r) s[k-1] + (1 - exp(-Re r)) c[k].
 
     A control's features are its value now, the real modes, and both parts of the ringing ones.
@@ -56,10 +57,10 @@ class LinearMemory(Fitted):
 
     def features(self, now: Histories, drive: Histories) -> Features:
         step, intake = self.transition()
-        state, states = now.new_zeros(now[:, 0].numel(), len(step)), []
-        for each in torch.stack([now, drive], dim=-1).transpose(0, 1).flatten(1, 2):
-            states.append(state := torch.addmm(each @ intake, state, step))
-        return torch.stack([each.unflatten(0, now[:, 0].shape) for each in states], dim=1)
+        rest = now.new_zeros(now[:, 0].numel(), len(step))
+        pushes = torch.stack([now, drive], dim=-1).transpose(0, 1).flatten(1, 2) @ intake
+        states = scan(self, _step, step, rest, pushes)
+        return torch.stack([each.unflatten(0, now[:, 0].shape) for (each,) in states], dim=1)
 
     def forward(
         self, features: Features, seasons: Float[Tensor, "time season"]
@@ -70,3 +71,7 @@ class LinearMemory(Fitted):
             part = torch.tensordot(features[..., : self.slow], weights, dims=2)
             result = result + wave[..., None, None] * part
         return result
+
+
+def _step(fading: Tensor, features: Tensor, push: Tensor) -> tuple[Tensor]:
+    return (torch.addmm(push, features, fading),)

@@ -7,10 +7,12 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
+from statclosure.graphs import Compilable, scan
+
 Histories = Float[Tensor, "network batch time control"]
 
 
-class Residual(nn.Module):
+class Residual(Compilable):
     """Networks that run side by side, each with its own weights. For modes z and controls c:
 
         g[k] = tanh(U x) tanh(V x + b),   x = (z[k-1], c[k])
@@ -73,13 +75,18 @@ class Residual(nn.Module):
         pushes = drive @ (self.intake[chosen] * share)
         steering = torch.baddbmm(bias, torch.cat([now, drive], -1), self.steering[chosen])
         state = torch.zeros_like(pushes[:, : shape[1]]) if state is None else state
-        states, gates = [], []
-        by_step = (x.unflatten(1, (shape[2], shape[1])).unbind(1) for x in (pushes, steering))
-        for push, steer in zip(*by_step, strict=True):
-            value, gate = torch.baddbmm(steer, state, gating).tanh().chunk(2, dim=-1)
-            gates.append(value * gate)
-            state = torch.baddbmm(torch.baddbmm(push, state, rotation), gates[-1], feedback)
-            states.append(state)
+        by_step = (x.unflatten(1, (shape[2], shape[1])).transpose(0, 1) for x in (pushes, steering))
+        steps = scan(self, _step, (gating, rotation, feedback), state, *by_step)
+        states, gates = zip(*steps, strict=True)
         of_states, of_gates = (self.readout[chosen] * mask.repeat(1, 1, 2).mT).chunk(2, dim=1)
         outputs = torch.baddbmm(torch.cat(states, 1) @ of_states, torch.cat(gates, 1), of_gates)
-        return outputs.unflatten(1, (shape[2], shape[1])).transpose(1, 2), state
+        return outputs.unflatten(1, (shape[2], shape[1])).transpose(1, 2), states[-1]
+
+
+def _step(
+    weights: tuple[Tensor, ...], modes: Tensor, push: Tensor, steer: Tensor
+) -> tuple[Tensor, Tensor]:
+    gating, rotation, feedback = weights
+    value, gate = torch.baddbmm(steer, modes, gating).tanh().chunk(2, dim=-1)
+    gates = value * gate
+    return torch.baddbmm(torch.baddbmm(push, modes, rotation), gates, feedback), gates
