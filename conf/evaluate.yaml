@@ -11,3 +11,4 @@ lead: 12         # the steps that a multilayer model's hindcasts look ahead
 imports: []      # the modules of your own families
 seed: 0
 device: cpu
+compile: false   # true runs each step in torch as one graph of torch.compile

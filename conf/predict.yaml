@@ -18,3 +18,4 @@ lead: null            # the steps of a forecast; by default 12
 imports: []           # the modules of your own families
 seed: 0
 device: cpu
+compile: false        # true runs each step in torch as one graph of torch.compile

@@ -17,3 +17,4 @@ step: null            # of the solver; by default the system's own, or 0.01
 spin_up: null         # the time in which a random start is forgotten; the system's own, or 20
 seed: 0
 device: cpu
+compile: false        # true runs each step in torch as one graph of torch.compile

@@ -16,3 +16,4 @@ seed: 0         # of the model; the simulations have their own, data.seed
 save_every: 5   # epochs between the checkpoints from which a run resumes
 lead: 12        # the steps that a multilayer model's hindcasts look ahead
 baselines: true # also score linear response, a frozen flux and a small Monte Carlo
+compile: false  # true runs each step in torch as one graph of torch.compile

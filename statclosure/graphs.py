@@ -1,6 +1,6 @@
 """Running each step of a rollout as one graph of `torch.compile`, for those who ask."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from itertools import count
 from types import FunctionType
 from typing import Any, Self, TypeVar, cast
@@ -25,19 +25,19 @@ class Compiler:
 
     def __init__(self, options: dict[str, Any] | None = None) -> None:
         self.options = options
-        self._graphs: dict[Callable[..., Any], Callable[..., Any]] = {}
+        self._graphs: dict[Hashable, Callable[..., Any]] = {}
 
     def __bool__(self) -> bool:
         """False inside another trace, such as an export, which takes the steps in itself."""
         return self.options is not None and not torch.compiler.is_compiling()
 
-    def __call__(self, function: Function) -> Function:
-        """`function` must be defined once, at the top of a module or a class."""
+    def __call__(self, function: Function, purpose: Hashable = None) -> Function:
+        """`function` must be no closure or bound method. Each purpose has graphs of its own."""
         if not self:
             return function
-        if function not in self._graphs:
-            self._graphs[function] = _graph_of(function, self.options or {})
-        return cast(Function, self._graphs[function])
+        if (key := (function, purpose)) not in self._graphs:
+            self._graphs[key] = _graph_of(function, self.options or {})
+        return cast(Function, self._graphs[key])
 
     def __deepcopy__(self, _: object) -> Self:
         return self  # A graph takes its module as an argument, so copies can share it.
@@ -51,7 +51,7 @@ class Compilable(nn.Module):
 
     _compiler = Compiler()
 
-    def compile(self, **options: Any) -> None:  # type: ignore[override]
+    def compile(self, **options: Any) -> None:
         """Run each step that torch takes as one graph, with its noise and its gradients.
 
         The first run waits for the compiler. Other step sizes and lengths then use the same graph,
@@ -94,7 +94,7 @@ def scan(
     filled = torch.arange(length + -length % _STEPS_IN_A_BLOCK).clamp_max(length - 1)
     filled = filled.to(state.device).view(-1, _STEPS_IN_A_BLOCK)
     for index, block in enumerate(zip(*(by_step(x[filled], 0) for x in inputs), strict=True)):
-        results = compiler(_block)(step, constants, state.contiguous(), *block)
+        results = compiler(_block, step)(step, constants, state.contiguous(), *block)
         yield from results[: length - index * _STEPS_IN_A_BLOCK]
         state = results[-1][0]
 
@@ -137,5 +137,7 @@ def _graph_of(function: Any, options: dict[str, Any]) -> Callable[..., Any]:
                 "Write it in torch alone, with torch.where for any branch on a value, or use "
                 "compile(fullgraph=False)."
             ) from error
+        except dynamo.exc.BackendCompilerFailed as error:  # as it does without a C++ compiler
+            raise InputError(f"torch.compile failed: {str(error).splitlines()[0]}") from error
 
     return call

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import hydra
 import yaml
@@ -17,6 +17,8 @@ from omegaconf.errors import OmegaConfBaseException
 from statclosure.checks import require_choice, suggest
 from statclosure.cli.usage import config_text, groups
 from statclosure.errors import InputError, StatclosureError
+
+Thing = TypeVar("Thing")
 
 PACKAGE = "statclosure.conf"
 _PATH_KEYS: tuple[str, ...] = ("out", "input", "checkpoint", "reference", "table")
@@ -182,3 +184,12 @@ def _flatten(settings: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
         if not str(key).startswith("_"):
             yield f"{prefix}{key}", value
             yield from _flatten(value, f"{prefix}{key}.")
+
+
+def compiled_if_asked(thing: Thing, settings: DictConfig) -> Thing:
+    """A system or a model, under the option `compile`. A simulator has no steps in torch."""
+    if not isinstance(asked := settings.get("compile", False), bool):
+        raise InputError(f"compile must be true or false, not {asked!r}.")
+    if asked and callable(method := getattr(thing, "compile", None)):
+        method()
+    return thing

@@ -24,7 +24,8 @@ def run(settings: DictConfig) -> None:
     asked = EvaluationOptions(
         **{x: settings[x] for x in ("baselines", "members", "lead", "seed", "table")}
     )
-    report = report_on(load(settings.checkpoint, settings.device), settings.reference, asked)
+    model = config.compiled_if_asked(load(settings.checkpoint, settings.device), settings)
+    report = report_on(model, settings.reference, asked)
     publish(
         report, f"{settings.checkpoint} against {Path(settings.reference).name}", settings, folder
     )

@@ -10,12 +10,12 @@ from statclosure.closures.loading import load
 from statclosure.errors import InputError
 from statclosure.io.results import write_result
 
-_OF_THE_COMMAND = ("checkpoint", "out", "device", "imports")
+_OF_THE_COMMAND = ("checkpoint", "out", "device", "compile", "imports")
 
 
 def run(settings: DictConfig) -> None:
     path = result_file(settings.out, "prediction.nc", settings.input, settings.checkpoint)
-    model = load(settings.checkpoint, settings.device)
+    model = config.compiled_if_asked(load(settings.checkpoint, settings.device), settings)
     taken = inspect.signature(model.prediction).parameters
     given = {k: x for k, x in config.as_plain(settings).items() if x is not None}
     if "seed" not in taken and not given["seed"]:

@@ -19,7 +19,7 @@ from statclosure.workers import Workers
 def run(settings: DictConfig) -> None:
     workers = Workers()
     path = workers.agreed(lambda: result_file(settings.out, "simulation.nc", settings.input))[0]
-    system = require_system(config.build(settings, "system"))
+    system = config.compiled_if_asked(require_system(config.build(settings, "system")), settings)
     usual = system.usual_scales
     options = {name: settings[name] for name in ("members", "step", "spin_up", "seed", "device")}
     by_name = partial(read_controls, names=list(system.control_schedules))

@@ -32,7 +32,7 @@ from statclosure.workers import Workers, leave
 FAILURE_FILE = "FAILED.txt"
 _ATTACHED = ("callbacks", "logger")  # A trial Trainer must not set these up.
 # Settings that may change between an interrupted run and its continuation.
-_INCIDENTAL = ("out", "logger", "save_every", "baselines", "lead")
+_INCIDENTAL = ("out", "logger", "save_every", "baselines", "lead", "compile")
 
 
 def run(settings: DictConfig) -> None:
@@ -58,10 +58,10 @@ def prepare(settings: DictConfig) -> tuple[Any, Any]:
         as_count(settings[name], name)
     make_trainer(**{k: x for k, x in _trainer_options(settings).items() if k not in _ATTACHED})
     system = [config.build(settings, "system")] if "system" in settings else []
-    data = config.build(settings, "data", *system)
+    data = config.build(settings, "data", *(config.compiled_if_asked(x, settings) for x in system))
     if not isinstance(model := config.build(settings, "model", data), Closure):
         raise InputError(f"model must be a statclosure.Closure, not {type(model).__name__}.")
-    model.require_savable()
+    config.compiled_if_asked(model, settings).require_savable()
     if model.is_closed_form:
         usual = yaml.safe_load(config_text("trainer/default"))
         for name in ("max_epochs", "max_steps", "gradient_clip_val"):
@@ -123,6 +123,7 @@ def train(model: Any, data: Any, settings: DictConfig, folder: Path, tracker: Tr
     if "memory" in settings:
         options = config.as_plain(settings.memory)
         model = import_module("statclosure").MemoryClosure.fitted(model, data.validation, **options)
+        config.compiled_if_asked(model, settings)
     model.save(folder / "model.ckpt")
 
     def refit(other: Any) -> Any:

@@ -151,7 +151,7 @@ class Closure(Compilable, lightning.LightningModule):
         registry.import_built_in(("*step.py",))
         return built_in_step(self)
 
-    def compile(self, **options: Any) -> None:  # type: ignore[override]
+    def compile(self, **options: Any) -> None:
         """Run each step of a rollout in torch as one graph, with its noise and its gradients.
 
         A rollout that has a faster kernel on the CPU keeps it. In a family of your own, `forward`

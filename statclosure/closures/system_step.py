@@ -1,8 +1,7 @@
 """The exported step of a closure whose equations are a system, by the solvers' own steppers."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -11,12 +10,8 @@ from torch import Tensor
 from statclosure.closures.one_step import Named, OneStep
 from statclosure.solvers import exponential, runge_kutta
 from statclosure.solvers.step_plan import plan
+from statclosure.systems.spectral import SpectralSystem
 from statclosure.systems.system import State, System
-
-_STEPPERS: dict[str, Any] = {
-    "rk4": runge_kutta.advance,
-    "euler": runge_kutta.advance_by_euler,
-} | {name: partial(exponential.advance, name) for name in exponential.METHODS}
 
 
 def system_step(
@@ -44,20 +39,39 @@ def system_step(
 def flow_under_noise(
     system: System, like: State, duration: float, *, step: float, method: str
 ) -> Callable[[State, Tensor | None], State]:
-    """The map over a time, in torch, under a given mean of the amplitude times dW/dt."""
+    """The map over a time, which a graph can follow, under a mean of the amplitude times dW/dt."""
     time = np.array([0, duration])
-    stretches = list(
-        plan(system.without_noise(), like, time, step, None, precision=0.0, output_size=1)
-    )
+    moves = [
+        (size, {name: x[..., move, :, :].clone() for name, x in each.controls.items()})
+        for each in plan(
+            system.without_noise(), like, time, step, None, precision=0.0, output_size=1
+        )
+        for move, size in enumerate(each.sizes.tolist())
+        if size
+    ]
+    take: Callable[..., Tensor]
+    there: Callable[[Tensor], Tensor]
+    back: Callable[[Tensor], Tensor]
+    if method in runge_kutta.STEPS:
+        take, there, back = runge_kutta.STEPS[method], _same, _same
+    else:
+        assert isinstance(system, SpectralSystem)
+        take, there, back = exponential.step, system.to_modes, system.to_states
+        is_driven = system.is_driven or system.stochastic
+        setting = cache(partial(exponential.setting, method, system, there(like), is_driven))
+        moves = [(setting(size), controls) for size, controls in moves]
 
     def move(state: State, noise: Tensor | None) -> State:
-        for moves in stretches:
-            if noise is not None:
-                moves = replace(moves, noise=noise.expand(len(moves.sizes), -1, -1))
-            state, outputs = _STEPPERS[method](system, state, moves)
-        return outputs[..., -1, :]
+        state = there(state)
+        for weights, controls in moves:
+            state = take(system, state, weights, controls, noise)
+        return back(state)
 
     return move
+
+
+def _same(state: State) -> State:
+    return state
 
 
 def named_variables(names: Sequence[Any] | None) -> dict[str, dict[str, Any]]:

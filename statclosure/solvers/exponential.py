@@ -1,6 +1,7 @@
 """Methods that solve a stiff diagonal linear part apart from the rest."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -37,18 +38,23 @@ def advance(
     directions: Tensor | None = None,
 ) -> tuple[State, Tensor]:
     """The same as `runge_kutta.advance`, by one of the METHODS."""
-    start, (weights, scheme) = system.to_modes(state), METHODS[method]
-    kind = bool(system.overrides), moves.is_driven or moves.noise is not None
-
-    def setting(size: float) -> _Setting:
-        # The weights need complex128, which not every device has.
-        growth = size * system.eigenvalues.cpu().to(torch.complex128)
-        return _Setting(scheme, [each.to(start) for each in weights(growth, size)], *kind)
-
-    return follow(system, moves, _step, setting, start, directions, system.to_states)
+    start, is_driven = system.to_modes(state), moves.is_driven or moves.noise is not None
+    weights = partial(setting, method, system, start, is_driven)
+    return follow(system, moves, step, weights, start, directions, system.to_states)
 
 
-def _step(
+def setting(
+    method: str, system: SpectralSystem, like: Modal, is_driven: bool, size: float
+) -> _Setting:
+    """All that a `step` of this size needs."""
+    weights, scheme = METHODS[method]
+    # The weights need complex128, which not every device has.
+    growth = size * system.eigenvalues.cpu().to(torch.complex128)
+    converted = [each.to(like) for each in weights(growth, size)]
+    return _Setting(scheme, converted, bool(system.overrides), is_driven)
+
+
+def step(
     system: SpectralSystem, modal: Modal, setting: _Setting, controls: Stages, noise: Tensor | None
 ) -> Modal:
     controls = with_noise(controls, noise)

@@ -89,3 +89,6 @@ def _stored(state: State) -> State:
     axis = 0 if state.numel() >= _FEWEST_ABREAST * state.shape[-1] else -1
     rows = state.movedim(-1, axis).clone(memory_format=torch.contiguous_format)
     return rows.as_strided(rows.shape, rows.stride()).movedim(axis, -1)
+
+
+STEPS = {"rk4": _runge_kutta, "euler": _euler}

@@ -170,7 +170,7 @@ class QuadraticSystem(ForcedSystem):
         else:  # A user may give a plain number.
             rate = rate - damping * state
         is_stored = getattr(linear, "__func__", None) is QuadraticSystem.linear
-        is_empty = is_stored and not self._tensor("linear_weight").numel()
+        is_empty = is_stored and not self._tensor("linear_index").numel()
         return rate if is_empty else rate + linear(state)
 
     def jacobian(self, state: Float[Tensor, " site"]) -> scipy.sparse.csc_array:

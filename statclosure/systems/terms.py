@@ -49,7 +49,8 @@ def as_terms(value: Any, shape: tuple[int, ...], name: str) -> Terms:
         index, weight = torch.stack(list(map(torch.as_tensor, sparse.coords))), sparse.data
     elif isinstance(value, Tensor) and value.layout != torch.strided:
         sparse = value.to_sparse_coo().coalesce()
-        index, weight = sparse.indices(), sparse.values()
+        # A graph cannot take a view of a sparse tensor.
+        index, weight = sparse.indices().clone(), sparse.values().clone()
     else:
         # A zero that is being trained still has a gradient.
         is_whole, value = is_trained(value), as_tensor(value, name)

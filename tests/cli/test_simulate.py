@@ -7,6 +7,7 @@ import torch
 import xarray as xr
 
 import statclosure
+from statclosure.graphs import Compilable
 
 
 def test_trajectories_solve_the_equation_and_agree_between_formats(run):
@@ -70,3 +71,14 @@ def test_statistics_of_any_system_hold_its_controls(run):
     ends = pd.read_csv("truth.csv").query("time == 50")
     assert ends["tilt"].tolist() == [-0.3, 0.3]
     assert (ends["mean"] * np.sign(ends["tilt"]) > 0.8).all()
+
+
+@pytest.mark.parametrize("command", ["simulate", "predict", "evaluate", "train"])
+def test_every_command_compiles_on_request(command, refusal, monkeypatch):
+    def stop(module):
+        raise statclosure.InputError("It was compiled.")
+
+    monkeypatch.setattr(Compilable, "compile", stop)
+    words = [command, "reference=truth.nc"] if command == "evaluate" else [command]
+    assert "It was compiled" in refusal(*words, "compile=true")
+    assert "true or false" in refusal(*words, "compile=quickly")

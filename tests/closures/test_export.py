@@ -217,9 +217,9 @@ def multilayer():
 def memory():
     model = released("manifold_memory")
     time = model.interval * np.arange(model.memory.levels + 2 + STEPS)
-    with Draws("randn") as draws:
+    with Draws("normal_") as draws:
         runs = model(model.starts[:1], time)
-    noise = torch.stack(draws.drawn[:STEPS])[:, :, 0]
+    noise = draws.drawn[-1][:STEPS]
     return Case(model, {"noise": noise}, {"variables": runs[:, -STEPS:]}, time[-STEPS])
 
 

@@ -13,6 +13,7 @@ from torch import Tensor
 from statclosure.checks import as_times
 from statclosure.closures.free_running import FreeRunningClosure
 from statclosure.closures.manifold.model import ManifoldClosure
+from statclosure.closures.memory.equations import WithMemory
 from statclosure.closures.multilayer.ensembles import RUNAWAY
 from statclosure.closures.multilayer.model import MultilayerClosure
 from statclosure.closures.training import fit
@@ -22,7 +23,7 @@ from statclosure.devices import uncompiled
 from statclosure.errors import DivergenceError
 from statclosure.report.verdict import Verdict, blown_up, verdict
 from statclosure.solvers.divergence import divergence
-from statclosure.solvers.fixed_step import flow
+from statclosure.solvers.fixed_step import stream
 from statclosure.solvers.integration import as_generator, integrate
 from statclosure.solvers.stepping import between_steps
 
@@ -124,24 +125,25 @@ class MemoryClosure(FreeRunningClosure):
         Returns:
             Full states, of shape (member, time, variable).
         """
-        system, memory, time = self.manifold.reduced().without_noise(), self.memory, as_times(time)
-        generator, steps = as_generator(seed, self.device), (time - time[0]) / self.interval
-        clock = time[0] + self.interval * np.arange(max(np.ceil(steps[-1]) + 1, memory.levels + 3))
-        path = list(self.past(start, generator).unbind(1))
-        mean, scale = (each.to(self.starts) for each in memory.scaling)
-        advance = flow(system, path[-1][:, : system.size], self.interval, **self.manifold.solver)
-        ensembles = memory.ensembles
-        for _ in range(len(path) + 1, len(clock)):
-            past = (torch.stack(path[-memory.levels - 1 :], dim=1) - mean) / scale
-            left_out = (mean + scale * ensembles.following(past, generator))[:, system.size :]
-            flowed = advance(path[-1][:, : system.size])
-            path.append(torch.cat([flowed + left_out[:, : system.size], left_out], dim=-1))
-        joint = torch.stack(path, dim=1)
-        if (failed := ~(((joint - mean) / scale).abs().amax(dim=-1) < RUNAWAY)).any():
-            raise divergence(failed, clock[1:], advice="The closure or its memory is unstable.")
-        states = self.manifold.lift(joint[..., : system.size])
-        states = states + joint[..., 2 * system.size :] @ self.patterns
+        time, generator = as_times(time), as_generator(seed, self.device)
+        steps, known = (time - time[0]) / self.interval, self.memory.levels + 1
+        clock = time[0] + self.interval * np.arange(max(np.ceil(steps[-1]) + 1, known + 2))
+        system = self._reduced(past := self.past(start, generator))
+        runs = stream(
+            system, system.reduce(past), clock[known:], step=self.interval, generator=generator
+        )
+        # The rest of each state repeats the past, and is not kept.
+        pieces = [system.newest(each).clone() for each in runs]
+        values = torch.cat([(past[:, :-1] - system.mean) / system.scale, *pieces], dim=1)
+        if (failed := ~(values.detach().abs().amax(dim=-1) < RUNAWAY)).any():
+            raise divergence(failed, clock[1:], advice=system.advice)
+        states = system.lift(values)
         return between_steps(torch.cat([start.to(states)[:, None], states], dim=1), steps)
+
+    def _reduced(self, past: Tensor) -> WithMemory:
+        resolved = self.manifold.reduced().without_noise()
+        system = WithMemory(resolved, self.manifold.solver, self.memory, self.patterns, past)
+        return self._compiled_alike(system)
 
     def past(self, start: Float[Tensor, "member site"], generator: torch.Generator) -> Tensor:
         """x, r and e at the end of each of the first intervals, which the full system takes."""

@@ -91,12 +91,6 @@ class Ensembles:
             [self.run(past[x], season, steps, generator, paired=paired).cpu() for x in shares]
         )
 
-    def following(self, past: Values, generator: torch.Generator) -> Tensor:
-        """x one step after `levels` + 1 times of a model without seasons. Nothing is checked."""
-        seasons = past.new_zeros(past.shape[-2])
-        noise = self.kicks(normal_numbers(past.shape, generator, past, paired=False), seasons)
-        return self.layers(self.layers.start(past, seasons), seasons, noise)[1][..., -1, :]
-
     def kicks(self, normal: Values, seasons: Tensor) -> Values:
         """The last level's noise, from standard normal numbers."""
         kicks = normal.to(self.layers.noise) @ self.layers.noise.T

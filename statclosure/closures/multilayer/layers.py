@@ -62,6 +62,12 @@ class Layers(Compilable):
         """The state and the noise that explain a record (B.1). Each level loses the last time."""
         state = values[..., :-1, :]
         residual = values.diff(dim=-2) - self.terms(state, seasons[..., :-1]) @ self.main.T
+        return self.unfold_hidden(state, residual)
+
+    def unfold_hidden(
+        self, state: Values, residual: Values
+    ) -> tuple[Float[Tensor, "*batch time state"], Values]:
+        """The same from x and r_0, in which it is linear."""
         for rows in self.hidden.split(self.size)[: self.levels]:
             state = torch.cat([state, residual], dim=-1)[..., :-1, :]
             residual = residual[..., 1:, :] - state @ rows[:, : state.shape[-1]].T
