@@ -220,10 +220,20 @@ def test_there_is_a_report(case, tmp_path):
     assert "data:image/png" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
+def drawing_by_interval(system, state, time, *, step, generator):
+    """The run of a closure with memory, under the draws of 0.1.0."""
+    for _ in time:
+        yield state[:, None]
+        normal = torch.randn(len(state), system.layers.size, generator=generator).double()
+        forcing = normal @ system.noise_matrix.T / step**0.5
+        state = state + step * system.tendency(state, forcing, 0 * forcing)
+
+
 @pytest.mark.parametrize(
     "path", sorted(RELEASES.glob("*/*.ckpt")), ids=lambda x: f"{x.parent.name}-{x.stem}"
 )
-def test_a_released_checkpoint_gives_its_result(path):
+def test_a_released_checkpoint_gives_its_result(path, monkeypatch):
+    monkeypatch.setattr("statclosure.closures.memory.model.stream", drawing_by_interval)
     expected, result = read_netcdf(path.with_suffix(".nc")), result_of(sc.load(path))
     for name in expected.variables:
         xr.testing.assert_allclose(

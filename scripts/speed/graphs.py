@@ -33,8 +33,8 @@ def graphs() -> Rows:
     exact = statclosure.integrate(Lorenz96(), start.double(), span, STEP / 8)
     try:
         errors = [float((job() - exact)[:, -1].abs().median()) for job in jobs.values()]
-    except statclosure.InputError as error:  # as without a C++ compiler
-        yield "The compiled torch path", f"not measured: {error}"
+    except statclosure.InputError as refusal:  # as without a C++ compiler
+        yield "The compiled torch path", f"not measured: {refusal}"
         return
     theirs, *ours = fastest(peer, *jobs.values(), repeats=4)
     for name, error, seconds in zip(jobs, errors, ours, strict=True):

@@ -237,6 +237,13 @@ class Closure(Compilable, lightning.LightningModule):
                 "Use 32, 64 or a mixed precision."
             )
 
+    def on_fit_end(self) -> None:
+        # Unlike `on_train_end`, this runs also in a resumed fit that has no epoch left.
+        self._end_fit()
+
+    def _end_fit(self) -> None:
+        """What a family must do once its last update is made."""
+
     @own_precision
     def test_step(self, *_: Any) -> None:
         report = self.evaluate(self._test_reference(), EvaluationOptions())

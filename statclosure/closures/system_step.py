@@ -49,9 +49,9 @@ def flow_under_noise(
         for move, size in enumerate(each.sizes.tolist())
         if size
     ]
-    take: Callable[..., Tensor]
-    there: Callable[[Tensor], Tensor]
-    back: Callable[[Tensor], Tensor]
+    take: Any  # the step, which takes states `there` and `back`
+    there: Any
+    back: Any
     if method in runge_kutta.STEPS:
         take, there, back = runge_kutta.STEPS[method], _same, _same
     else:

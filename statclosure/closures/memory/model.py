@@ -125,6 +125,7 @@ class MemoryClosure(FreeRunningClosure):
         Returns:
             Full states, of shape (member, time, variable).
         """
+        self.require_fitted()
         time, generator = as_times(time), as_generator(seed, self.device)
         steps, known = (time - time[0]) / self.interval, self.memory.levels + 1
         clock = time[0] + self.interval * np.arange(max(np.ceil(steps[-1]) + 1, known + 2))

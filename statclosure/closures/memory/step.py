@@ -11,6 +11,7 @@ from statclosure.solvers.integration import as_generator
 @built_in_step.register
 def memory_step(model: MemoryClosure) -> OneStep:
     """It starts where the full system has given it a past, as `forward` does with seed 0."""
+    model.require_fitted()
     past = model.past(model.starts[:1], as_generator(0))[0]
     system = model._reduced(past)
     step = system_step(

@@ -77,7 +77,8 @@ class DrivenBalance(ForcedSystem):
         waves = waves + (steady + bursting * real[..., -1:]) * real[..., :-1]
         rate = self.balance.slow_rate(slow, waves, heights)
         terms = pad(slow, (1, 0), value=1.0)
-        coupled = torch.einsum("ijk,...j,...k->...i", self.coupling.to(state), parts, terms)
+        pairs = (parts[..., None] * terms[..., None, :]).flatten(-2)
+        coupled = pairs @ self.coupling.to(state).flatten(1).T
         power = (real.square() + imaginary.square()).tile(2)
         saturated = power * (parts @ self.saturation.to(state).T)
         return torch.cat([rate, coupled - saturated], dim=-1) + forcing

@@ -276,12 +276,12 @@ class ResponseEmulator(Closure):
         super().on_save_checkpoint(checkpoint)
 
     def on_train_end(self) -> None:
+        self._end_fit()  # already, while the model is on its device
+
+    def _end_fit(self) -> None:
         if self._fit:
             self._finish(self._fit)
         self._fit = None
-
-    def on_fit_end(self) -> None:
-        self.on_train_end()  # A resumed fit that has no epoch left never trains.
 
     def configure_optimizers(self) -> Any:
         decays = torch.tensor([decay for _, decay in self.candidates]).repeat_interleave(FOLDS)
