@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -11,19 +10,16 @@ from jaxtyping import Float
 from numpy.typing import NDArray
 from torch import Tensor
 
-from statclosure.checks import require_choice
 from statclosure.devices import moved, sent
-from statclosure.errors import DivergenceError, InputError
-from statclosure.solvers import exponential, runge_kutta
+from statclosure.errors import DivergenceError
+from statclosure.solvers import exponential
+from statclosure.solvers.backends import Choice, Stepper
 from statclosure.solvers.divergence import all_finite, divergence
 from statclosure.solvers.moments import EnsembleMoments
 from statclosure.solvers.step_plan import StepPlan, plan
-from statclosure.systems.forced import ForcedSystem
-from statclosure.systems.spectral import SpectralSystem
 from statclosure.systems.system import State, System
 
 METHODS = ("rk4", "euler", *exponential.METHODS)
-Stepper = Callable[..., tuple[State, Tensor]]
 
 
 def stream(
@@ -39,20 +35,23 @@ def stream(
     directions: Tensor | None = None,
 ) -> Iterator[Float[Tensor, "*batch time state"]]:
     """Yield the states at `time`, a few times at once, and keep none of them."""
-    require_choice(backend, ("auto", "torch", "compiled"), "backend")
     method = method or system.method
     # The plan is made from the system as it is given, whose schedules are in float64.
     given, system = system, system if state.is_cpu else moved(system, state.device)
-    compiled = cache(partial(_compile, system, method))
+    choose = Choice(system, state, method, backend)
     size = state.numel() if directions is None else 64 * state[0].numel()
-    for moves in plan(given, state, time, step, generator, precision=precision, output_size=size):
-        advance = _choose_stepper(system, state, moves, method, backend) or compiled()
-        following, outputs = advance(system, state, moves, directions)
-        if not (all_finite(following) and all_finite(outputs)):
-            raise _trace_divergence(advance, system, state, moves)
-        state = following
-        if outputs.shape[-2]:
-            yield outputs
+    for stretch in plan(given, state, time, step, generator, precision=precision, output_size=size):
+        kernel = choose.kernel(state, stretch)
+        advance = kernel or choose.torch_stepper
+        for moves in [stretch] if kernel else stretch.for_torch(system, state):
+            rewind = _bookmark(moves)
+            following, outputs = advance(system, state, moves, directions)
+            if not (all_finite(following) and all_finite(outputs)):
+                rewind()
+                raise _trace_divergence(advance, system, state, moves)
+            state = following
+            if outputs.shape[-2]:
+                yield outputs
 
 
 def stream_moments(
@@ -78,8 +77,7 @@ def flow(
     time = np.array([0, duration])
     stretches = list(plan(system, like, time, step, None, precision=0.0, output_size=1))
     system = system if like.is_cpu else moved(system, like.device)
-    advance = _choose_stepper(system, like, stretches[0], method, "auto")
-    advance = advance or _compile(system, method)
+    advance = Choice(system, like, method).stepper(like, stretches[0])
 
     def apply(state: State) -> State:
         for moves in stretches:
@@ -100,54 +98,21 @@ def along_path(
     rates = path.diff(dim=-2).movedim(-2, 0)
     rates = rates / torch.from_numpy(np.diff(time)).to(rates).reshape(-1, *[1] * state.ndim)
     system, parts = system.without_noise(), []
+    # A kick is compiled only for a system's own noise.
+    choose = Choice(system, state, "rk4", "auto" if system.noise_is_forcing else "torch")
     for moves in plan(system, state, time, step, None, precision=0.0, output_size=state.numel()):
         places = np.searchsorted(time, moves.begins + moves.sizes / 2).clip(1, len(rates)) - 1
-        state, outputs = runge_kutta.advance(system, state, replace(moves, noise=rates[places]))
+        given = replace(moves, noise=rates[places])
+        state, outputs = choose.stepper(state, given)(system, state, given)
         parts.append(outputs)
     if not all_finite(runs := torch.cat(parts, dim=-2)):
         raise divergence(~runs.isfinite().all(dim=-1), time, advice=system.advice)
     return runs
 
 
-def _choose_stepper(
-    system: System, state: State, moves: StepPlan, method: str, backend: str
-) -> Stepper | None:
-    """One in torch, or none where the compiled kernel applies."""
-    controls = moves.controls.values()
-    inputs = (state, *controls, *system.buffers(), *system.parameters())
-    obstacles = {
-        "a gradient is needed": torch.is_grad_enabled() and any(x.requires_grad for x in inputs),
-        "the state is not on the CPU": state.device.type != "cpu",
-        "the state is not float32 or float64": state.dtype not in (torch.float32, torch.float64),
-        "members are driven differently": any(x.ndim > 3 for x in controls),
-        "the method is not rk4 or euler": method in exponential.METHODS,
-    }
-    if not system.has_program:
-        own = isinstance(system, ForcedSystem) and system.overrides
-        reason = f"has its own {' and '.join(own)}" if own else "is not a QuadraticSystem of terms"
-        obstacles[f"the system {reason}"] = True
-    found = [reason for reason, holds in obstacles.items() if holds]
-    if backend == "compiled" and found:
-        raise InputError(f"The compiled kernel cannot run here: {' and '.join(found)}.")
-    if method in exponential.METHODS:
-        if not isinstance(system, SpectralSystem):
-            raise InputError(
-                f"{method} needs a spectral system, such as a PeriodicSystem, and {system.name} "
-                "is not one."
-            )
-        if system.has_noise_function:
-            raise InputError(f"{method} cannot follow the `noise` of {system.name}. Use rk4.")
-        return partial(exponential.advance, method)
-    if backend == "torch" or found:
-        return runge_kutta.advance if method == "rk4" else runge_kutta.advance_by_euler
-    return None
-
-
-def _compile(system: System, method: str) -> Stepper:
-    from statclosure.solvers.kernel.runner import Kernel  # numba is slow to import
-
-    assert isinstance(system, ForcedSystem)  # No other is left to the kernel.
-    return Kernel(system, method)
+def _bookmark(moves: StepPlan) -> Callable[[], None]:
+    """A call that takes back the noise that the kernel draws from here on."""
+    return moves.source.bookmark() if moves.source else lambda: None
 
 
 @torch.no_grad()
@@ -159,9 +124,11 @@ def _trace_divergence(
     survived = torch.full(state.shape[:-1], count, device=state.device)
 
     def repeat(state: State, first: int, end: int) -> State:
+        rewind = _bookmark(moves)
         following, outputs = advance(system, state, moves[first:end])
         healthy = following.isfinite().all(-1) & outputs.isfinite().all((-2, -1))
         if (failed := ~healthy & (survived == count)).any() and end > first + 1:
+            rewind()
             middle = (first + end) // 2
             return repeat(repeat(state, first, middle), middle, end)
         survived.masked_fill_(failed, first)

@@ -14,12 +14,13 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from statclosure.errors import InputError
+from statclosure.solvers.noise import WhiteNoise
 from statclosure.systems import System
 
 MOST_STEPS = 10**10
 # The most numbers in any array of one stretch: this keeps memory flat in a run's length.
 _BUDGET = 2**21
-_DRAWN_AT_ONCE = 2**16
+_NARROWEST = 16  # what a move's times take, in numbers
 # A blow-up shows at the end of a stretch, which is long in coming without the kernel.
 _MOST_SLOW_MOVES = 256
 
@@ -35,12 +36,25 @@ class StepPlan:
     is_driven: bool  # False if all are zero, and need no gradient
     # Of unit amplitude, where the system's amplitude is a function.
     noise: Float[Tensor, "move *batch site"] | None = None
+    source: WhiteNoise | None = None  # of noise that is not drawn yet
 
     def __getitem__(self, part: slice) -> "StepPlan":
         times = (self.begins[part], self.sizes[part], self.is_output[part])
         controls = {name: x[..., part, :, :] for name, x in self.controls.items()}
         noise = None if self.noise is None else self.noise[part]
-        return StepPlan(*times, controls, self.is_driven, noise)
+        return StepPlan(*times, controls, self.is_driven, noise, self.source)
+
+    def for_torch(self, system: System, state: Tensor) -> Iterator["StepPlan"]:
+        """The same moves in shorter stretches, each with its noise drawn."""
+        most = len(self.sizes) if system.noise_is_forcing else _MOST_SLOW_MOVES
+        if self.source:
+            # A GPU waits for the host after each stretch, and its states are large.
+            room = _BUDGET if state.is_cpu else 16 * _BUDGET
+            most = min(most, max(1, room // state.numel()))
+        for first in range(0, len(self.sizes), most):
+            part = self[first : first + most]
+            noise = self.source.during(part.sizes, part.is_output) if self.source else part.noise
+            yield replace(part, noise=noise, source=None)
 
 
 def locate(
@@ -74,15 +88,9 @@ def plan(
     whole, fraction = locate(time, step, precision)
     output_places = whole + np.arange(len(time))
     most_outputs = max(1, _BUDGET // output_size)
-    widest = max([state.shape[-1], *map(torch.numel, system.controls_at().values())])
-    most_moves = max(1, _BUDGET // (8 * widest))
-    if not system.noise_is_forcing:
-        most_moves = min(most_moves, _MOST_SLOW_MOVES)
-    noise = _WhiteNoise(system, state, generator) if system.stochastic else None
-    if noise:
-        # A GPU waits for the host after each stretch, and its states are large.
-        room = _BUDGET if state.is_cpu else 16 * _BUDGET
-        most_moves = min(most_moves, max(1, room // state.numel()))
+    widths = [x.numel() for x in system.controls_at().values()]
+    most_moves = max(1, _BUDGET // (8 * max(state.shape[-1], sum(widths) // 2, _NARROWEST)))
+    source = WhiteNoise(system, state, generator) if system.stochastic else None
     first = 0
     while first <= output_places[-1]:
         last_output = min(int(np.searchsorted(output_places, first)) + most_outputs, len(time)) - 1
@@ -96,37 +104,5 @@ def plan(
             name: schedule(stages).to(state).unflatten(-2, (-1, 3))
             for name, schedule in system.control_schedules.items()
         }
-        moves = StepPlan(begins, sizes, is_output, controls, system.is_driven)
-        yield replace(moves, noise=noise.during(moves)) if noise else moves
+        yield StepPlan(begins, sizes, is_output, controls, system.is_driven, source=source)
         first += len(places)
-
-
-class _WhiteNoise:
-    """The mean of dW/dt over each step, times the amplitude: strong order 1 if that is fixed."""
-
-    def __init__(self, system: System, state: Tensor, generator: torch.Generator | None) -> None:
-        amplitude = torch.ones(system.size) if system.has_noise_function else system.noise_amplitude
-        self.amplitude = amplitude.to(state)
-        self.shape = (*state.shape[:-1], self.amplitude.shape[-1])
-        self.generator = generator
-        # Steps are drawn in blocks whose size the outputs do not change, so neither does the path.
-        # Only the kernel is fast enough to gain from long blocks, and a short run wastes them.
-        longest = 1024 if system.noise_is_forcing else 16
-        self.block = int(np.clip(_DRAWN_AT_ONCE // state.numel(), 1, longest))
-        self.drawn = self._draw()
-
-    def during(self, moves: StepPlan) -> Float[Tensor, "move *batch site"]:
-        # A step aside shares its step's draw.
-        steps = np.r_[0, np.cumsum(~moves.is_output)]
-        blocks = -((len(self.drawn) - steps[-1] - 1) // self.block)
-        drawn = torch.cat([self.drawn, *(self._draw() for _ in range(blocks))])
-        self.drawn = drawn[steps[-1] :]
-        normal = drawn.index_select(0, torch.from_numpy(steps[:-1]).to(drawn.device))
-        scale = torch.from_numpy(np.where(moves.sizes, moves.sizes, 1.0) ** -0.5).to(drawn)
-        normal *= scale.reshape(-1, *[1] * len(self.shape))
-        return normal * self.amplitude if self.amplitude.ndim == 1 else normal @ self.amplitude.T
-
-    def _draw(self) -> Tensor:
-        # In one float type, so that a seed means the same in both. It is also the faster one.
-        normal = self.amplitude.new_empty(self.block, *self.shape, dtype=torch.float32)
-        return normal.normal_(generator=self.generator).to(self.amplitude.dtype)

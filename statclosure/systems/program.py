@@ -1,5 +1,7 @@
 """Equations, quadratic or not, as sums of products that the compiled kernel can follow."""
 
+from typing import NamedTuple
+
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
@@ -9,18 +11,34 @@ from statclosure.systems.terms import Terms
 Rows = Int[Tensor, " row"]
 
 
-class Program:
-    """Rows of numbers: 1, the state, the forcing with the noise, the damping, and derived rows.
+class Correlation(NamedTuple):
+    """Row `first` + n is the sum over i of the rows `left` + i times `right` + i + n."""
 
-    Each of those is a sum of products of earlier rows. The last `size` rows are the rates.
+    first: int
+    shifts: int
+    left: int
+    right: int
+    terms: int
+
+
+class Program:
+    """Rows of numbers: 1, the state, the forcing with the noise, other controls, and derived rows.
+
+    Each of those is a sum of products of earlier rows, or an operation on some. The last `size`
+    rows are sums, and are the rates. A quadratic system's one other control is its damping.
     """
 
-    def __init__(self, size: int) -> None:
-        self.size, self.inputs, self.length = size, 1 + 3 * size, 1 + 3 * size
-        given = torch.arange(self.inputs).split([1, size, size, size])
-        self.one, self.state, self.forcing, self.damping = given
-        self.reciprocals: tuple[int, ...] = ()
+    def __init__(self, size: int, controls: int = 1) -> None:
+        self.size, self.inputs = size, 1 + (2 + controls) * size
+        self.length, self.one = self.inputs, torch.arange(1)
+        self.state, self.forcing, *self.controls = torch.arange(1, self.inputs).split(size)
+        self.operations: dict[int, tuple[str, tuple[int, ...]]] = {}
+        self.correlations: list[Correlation] = []
         self._parts: list[Terms] = []
+
+    @property
+    def damping(self) -> Rows:
+        return self.controls[0]
 
     @property
     def terms(self) -> Terms:
@@ -41,10 +59,25 @@ class Program:
         self._parts.append(Terms(merged.indices()[:, needed], merged.values()[needed]))
         return torch.arange(self.length - count, self.length)
 
+    def add_operation(self, name: str, *operands: Rows) -> Rows:
+        """One of the kernel's `elementary.OPERATIONS`, row by row."""
+        for given in zip(*(each.tolist() for each in operands), strict=True):
+            self.operations[self.length] = name, given
+            self.length += 1
+        return torch.arange(self.length - len(operands[0]), self.length)
+
     def invert(self, rows: Rows) -> Rows:
-        """Make derived rows their own reciprocals: not a number, unless they are positive."""
-        self.reciprocals += tuple(rows.tolist())
-        return rows
+        """The reciprocals of rows: not a number, unless they are positive."""
+        return self.add_operation("positive_reciprocal", rows)
+
+    def add_correlation(self, left: Rows, right: Rows) -> Rows:
+        """Σ_i left[i] right[i + n] for each n that fits. Both are successive derived rows."""
+        shifts = len(right) - len(left) + 1
+        self.correlations.append(
+            Correlation(self.length, shifts, int(left[0]), int(right[0]), len(left))
+        )
+        self.length += shifts
+        return torch.arange(self.length - shifts, self.length)
 
     def add_rates(self, linear: Terms, quadratic: Terms) -> Rows:
         """Those of a quadratic system."""
@@ -65,7 +98,13 @@ class Program:
         derived = self.length + torch.arange(other.length - other.inputs)
         rows = torch.cat([self.one, state, forcing, damping, derived])
         indices = torch.stack([row - other.inputs, *(rows[each] for each in factors)])
-        self.invert(rows[list(other.reciprocals)])
+        moved = rows.tolist()
+        for own, (name, operands) in other.operations.items():
+            self.operations[moved[own]] = name, tuple(moved[each] for each in operands)
+        self.correlations += [
+            x._replace(first=moved[x.first], left=moved[x.left], right=moved[x.right])
+            for x in other.correlations
+        ]
         return self.add(Terms(indices, weight), len(derived))[-other.size :]
 
     def add_forms(self, forms: Float[Tensor, "row left right"], left: Rows, right: Rows) -> Rows:

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from torch.utils.data import DataLoader
 
 from statclosure import DivergenceError, InputError, integrate
-from statclosure.solvers import kernel
 from statclosure.solvers import step_plan as moves
 from statclosure.solvers.fixed_step import stream_moments
+from statclosure.solvers.kernel import runner
 from statclosure.solvers.moments import EnsembleMoments, merge_moments
 from statclosure.systems import Lorenz96, QuadraticSystem, Schedule
 
@@ -92,9 +92,9 @@ def test_the_kernel_handles_rings_longer_than_one_part():
 
 
 def test_the_kernel_is_chosen_unless_a_gradient_is_needed(monkeypatch):
-    calls, advance = [], kernel.Kernel.__call__
+    calls, advance = [], runner.Kernel.__call__
     monkeypatch.setattr(
-        kernel.Kernel, "__call__", lambda *given: calls.append(1) or advance(*given)
+        runner.Kernel, "__call__", lambda *given: calls.append(1) or advance(*given)
     )
     start = normal(40)
     integrate(Lorenz96(), start, [0, 0.1])

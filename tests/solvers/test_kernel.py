@@ -3,14 +3,15 @@ import torch
 
 from statclosure import integrate
 from statclosure.errors import DivergenceError
-from statclosure.solvers.kernel import stage
+from statclosure.solvers.kernel import pieces, stage
 from statclosure.systems import Lorenz96, QuadraticSystem, Triad
 from statclosure.systems.program import Program
 
 
 @pytest.fixture(params=[0, 3000], ids=["looped", "spelled out"])
 def either_way(request, monkeypatch):
-    monkeypatch.setattr(stage, "_MOST_SPELLED_OUT", request.param)
+    monkeypatch.setattr(pieces, "MOST_SPELLED_OUT", request.param)
+    stage.compile_stage.cache_clear()
 
 
 class Hyperbola(QuadraticSystem):
@@ -49,7 +50,7 @@ def test_compiled_code_is_cached_and_needs_no_cache(tmp_path, monkeypatch):
     def run(folder):
         monkeypatch.setenv("STATCLOSURE_CACHE", str(folder))
         stage.compile_stage.cache_clear()
-        stage._spell_out.cache_clear()
+        stage._compile.cache_clear()
         return integrate(Lorenz96(), torch.arange(40.0), [0, 0.02], backend="compiled")
 
     first = run(tmp_path)

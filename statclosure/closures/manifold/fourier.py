@@ -1,6 +1,7 @@
 """A periodic equation in its Fourier modes, where each mode has few interactions (Section 6)."""
 
 from functools import cached_property
+from itertools import product
 from typing import TypeGuard
 
 import scipy.fft
@@ -109,18 +110,10 @@ class ReducedWaves(SpectralSystem):
         mode, term = weights.nonzero().T
         partner = self.equations.partners[mode, term]
         high = _add_products(program, len(weights), mode, weights[mode, term], low, term, partner)
-
-        # Each pair of wavenumbers, of either sign, whose sum is resolved.
-        parts, reach = torch.cat([low, high], dim=1), count + len(weights) * bool(len(mode))
-        waves = torch.cat([torch.arange(-reach, 0), torch.arange(1, reach + 1)])
-        first, second = torch.cartesian_prod(waves, waves).T
-        first, second = (
-            x[(first + second >= 1) & (first + second <= count)] for x in (first, second)
-        )
-        mode, signs = first + second - 1, (first.sign(), second.sign())
-        factors = (first.abs() - 1, second.abs() - 1)
-        weights = torch.view_as_complex(self.weights.cpu())[mode]
-        advected = _add_products(program, count, mode, weights, parts, *factors, signs)
+        square = _add_square(program, torch.cat([low, high], dim=1), count)
+        real, imaginary = self.weights.cpu().T
+        turn = torch.stack([torch.stack([real, -imaginary], 1), torch.stack([imaginary, real], 1)])
+        advected = program.add_products(program.one, square.T, turn, summed=True)
         growth, turning = self.rates.cpu().diag(), self.frequencies.cpu().diag()
         operator = torch.cat([torch.cat([growth, -turning], 1), torch.cat([turning, growth], 1)])
         linear = program.add_forms(operator[:, None], program.one, program.state)
@@ -132,25 +125,34 @@ class ReducedWaves(SpectralSystem):
         return torch.cat([modal, high], dim=-1)
 
 
-def _add_products(
-    program: Program,
-    count: int,
-    mode: Rows,
-    weight: Tensor,
-    parts: Rows,
-    first: Rows,
-    second: Rows,
-    signs: tuple[Tensor | int, Tensor | int] = (1, 1),
-) -> Rows:
-    """The real and imaginary rows of Σ weight y_first y_second. A sign of -1 conjugates."""
-    indices, weights = [], []
-    for left, left_unit in enumerate((1, 1j * signs[0])):
-        for right, right_unit in enumerate((1, 1j * signs[1])):
-            product = weight * left_unit * right_unit
-            for part, value in enumerate((product.real, product.imag)):
-                rows = [part * count + mode, parts[left, first], parts[right, second]]
-                indices.append(torch.stack(rows))
-                weights.append(value)
-    return program.add(Terms(torch.cat(indices, 1), torch.cat(weights)), 2 * count).reshape(
-        2, count
+def _add_square(program: Program, parts: Rows, count: int) -> Rows:
+    """The real and imaginary rows of the first modes of a field's square, from those of the field.
+
+    With r and i those of wavenumber k, of either sign, and h = r + i, mode n has the parts
+    Σ h(k) h(k + n) and 2 Σ r(k) i(k + n).
+    """
+    reach = parts.shape[1]
+    waves = torch.arange(-reach, reach + count + 1)
+    pairs = parts.T[(waves.abs() - 1).clamp(0, reach - 1)]
+    signs = torch.stack([waves.sign().abs(), waves.sign()], dim=1) * (waves <= reach)[:, None]
+    both = program.add_products(program.one, pairs, signs, summed=True)
+    real = program.add_products(program.one, pairs[:-count, 0], 2 * signs[:-count, 0])
+    imaginary = program.add_products(program.one, pairs[1:, 1], signs[1:, 1])
+    return torch.stack(
+        [program.add_correlation(both[:-count], both[1:]), program.add_correlation(real, imaginary)]
     )
+
+
+def _add_products(
+    program: Program, count: int, mode: Rows, weight: Tensor, parts: Rows, first: Rows, second: Rows
+) -> Rows:
+    """The real and imaginary rows of Σ weight y_first y_second."""
+    indices, weights = [], []
+    for left, right in product(range(2), repeat=2):
+        turned = weight * 1j ** (left + right)
+        for part, value in enumerate((turned.real, turned.imag)):
+            rows = [part * count + mode, parts[left, first], parts[right, second]]
+            indices.append(torch.stack(rows))
+            weights.append(value)
+    terms = Terms(torch.cat(indices, 1), torch.cat(weights))
+    return program.add(terms, 2 * count).reshape(2, count)

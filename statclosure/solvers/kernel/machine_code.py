@@ -1,52 +1,68 @@
 """Compiling vector code for this processor through numba's LLVM, with a cache on disk."""
 
-import ctypes
 import hashlib
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from llvmlite import binding, ir
 
 from statclosure.files import cache_folder, replacing
-from statclosure.solvers.kernel.vector_code import VectorWriter
+from statclosure.solvers.kernel.vector_code import INDEX, Layout, VectorWriter
 
 _DIGEST_BYTES = 32
+_ROWS_IN_CACHE, _MOST_GROUPS = 256, 16
 
 
-def lanes(dtype: torch.dtype) -> int:
-    """The members in a block: those that fill a cache line."""
-    return 64 // dtype.itemsize
+class Function(NamedTuple):
+    address: int
+    engine: Any  # The code lives only as long as this.
+
+
+def layout_for(rows: int, dtype: torch.dtype) -> Layout:
+    """The block for a system that works on so many rows, which should stay in the first cache.
+
+    A vector fills a cache line. Small systems take several, so that a call has enough to do.
+    """
+    groups = min(_MOST_GROUPS, 2 ** max(0, (_ROWS_IN_CACHE // rows).bit_length() - 1))
+    return Layout(dtype, 64 // dtype.itemsize, groups)
 
 
 def compile_function(
-    parts: Sequence[Callable[..., None]], dtype: torch.dtype, *, arrays: int, numbers: int = 0
-) -> Any:
-    """A function of addresses and then numbers that numba can call, made of `parts` in turn.
+    parts: Sequence[Callable[..., None]],
+    layout: Layout,
+    *,
+    arrays: int,
+    numbers: int = 0,
+    counts: int = 0,
+    by_vector: bool = True,
+) -> Function:
+    """A function of addresses, floats, whole numbers and last the members, made of `parts` in turn.
 
     Each part is called with a writer and the arguments. Compiling is quick while they are short.
+    With `by_vector` a part is written for one vector of members, and is not told their number.
     """
-    number = ir.FloatType() if dtype == torch.float32 else ir.DoubleType()
-    arguments = [number.as_pointer()] * arrays + [ir.DoubleType()] * numbers
-    signature, module = ir.FunctionType(ir.VoidType(), arguments), ir.Module()
-    whole = ir.Function(module, signature, "whole")
+    arguments = [layout.number.as_pointer()] * arrays + [ir.DoubleType()] * numbers
+    signature = ir.FunctionType(ir.VoidType(), arguments + [INDEX] * (counts + 1))
+    whole = ir.Function(module := ir.Module(), signature, "whole")
     caller = ir.IRBuilder(whole.append_basic_block())
     for index, write in enumerate(parts):
         part = ir.Function(module, signature, f"part_{index}")
-        writer = VectorWriter(part, number, lanes(dtype))
-        write(writer, *part.args)
+        caller.call(part, whole.args, tail=True)
+        writer = VectorWriter(part, layout)
+        if by_vector:
+            with writer.each_vector(part.args[-1]):
+                write(writer, *part.args[:-1])
+        else:
+            write(writer, *part.args)
         writer.code.ret_void()
-        caller.call(part, whole.args)
     caller.ret_void()
     engine = binding.create_mcjit_compiler(binding.parse_assembly(""), _machine())
     engine.add_object_file(binding.ObjectFileRef.from_data(_object_code(str(module))))
     engine.finalize_object()
-    prototype = ctypes.CFUNCTYPE(None, *[ctypes.c_size_t] * arrays, *[ctypes.c_double] * numbers)
-    function: Any = prototype(engine.get_function_address("whole"))
-    function.engine = engine  # The code lives only as long as its engine.
-    return function
+    return Function(engine.get_function_address("whole"), engine)
 
 
 def _object_code(source: str) -> bytes:

@@ -4,156 +4,115 @@ A block of members stays in the first-level cache through a whole stretch of ste
 shared among plain threads: numba's own thread pool can hang a process that later forks.
 """
 
-from functools import partial
-from typing import Any
-
-import numba
 import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
 
-from statclosure.solvers.compiled import compiled
-from statclosure.solvers.kernel.layout import compile_transposition
-from statclosure.solvers.kernel.machine_code import lanes
-from statclosure.solvers.kernel.stage import compile_combination, compile_stage
-from statclosure.solvers.kernel.tally import Tally, compile_tally
+from statclosure.solvers.kernel.blocks import compile_combination, compile_transposition
+from statclosure.solvers.kernel.equations import Equations
+from statclosure.solvers.kernel.loops import Code, Noise, Results, Stretch, run_blocks
+from statclosure.solvers.kernel.machine_code import layout_for
+from statclosure.solvers.kernel.normals import compile_draw
+from statclosure.solvers.kernel.pieces import Inputs
+from statclosure.solvers.kernel.projection import compile_mixing
+from statclosure.solvers.kernel.stage import Stage, compile_stage
+from statclosure.solvers.kernel.tally import Tally
 from statclosure.solvers.moments import EnsembleMoments, merge_moments
 from statclosure.solvers.step_plan import StepPlan
-from statclosure.systems.forced import ForcedSystem
-from statclosure.systems.system import State
+from statclosure.systems.system import State, System
 from statclosure.workers import thread_pool
 
 # The share of members that a thread takes at once. Being fixed, it makes the rounding of moments
 # the same for any number of threads.
 _MEMBERS_PER_TASK = 1024
+_BLOCKS = 6  # of the size of a state; see `run_blocks`
 
 
 class Kernel:
     """Called like `runge_kutta.advance`, or like `advance_by_euler`, with the same result."""
 
-    def __init__(self, system: ForcedSystem, method: str) -> None:
-        self.program, self.is_euler = system.program, method == "euler"
+    def __init__(self, equations: Equations, method: str) -> None:
+        self.equations, self.is_euler = equations, method == "euler"
 
     def __call__(
-        self, system: ForcedSystem, state: State, moves: StepPlan, directions: Tensor | None = None
+        self, system: System, state: State, moves: StepPlan, directions: Tensor | None = None
     ) -> tuple[State, Tensor]:
-        size, count, times = system.size, len(moves.sizes), int(moves.is_output.sum())
+        (rate, _, kick), size, times = self.equations, system.size, int(moves.is_output.sum())
         members = state.detach().reshape(-1, size).contiguous()
+        noise = _noise_of(moves, members)
+        sources, is_noisy = len(noise.amplitudes), bool(noise.given.size or noise.streams.size)
+        controls, widths = self._controls(system, moves, members)
+        inputs = Inputs(size, widths, is_noisy)
+        layout = layout_for(rate.length - rate.inputs + 4 * size, state.dtype)
+        tally = None if directions is None else Tally(directions, layout)
+        # These hold the code and its tables until the run is over.
+        functions = (
+            compile_transposition(size, layout, inward=True),
+            compile_transposition(size, layout, inward=False),
+            compile_combination(size, layout, kick is not None),
+            compile_draw(sources, layout) if sources else None,
+            compile_mixing(sources, size, layout) if noise.matrix.size else None,
+            tally.function if tally else None,
+        )
+        stages = [compile_stage(each, inputs, layout) if each else None for each in (rate, kick)]
+        code = Code(*(x.address if x else 0 for x in functions), *map(_addresses, stages))  # type: ignore[arg-type,call-arg]
+        stretch = Stretch(moves.sizes, moves.is_output, controls, self.is_euler)
+        rows = max(rate.length, kick.length if kick else 0, sources)
         moved = torch.empty_like(members)
-        outputs = members.new_empty(len(members), times if directions is None else 0, size)
-        noise = members.new_empty(0, *members.shape) if moves.noise is None else moves.noise
-        noise = noise.detach().reshape(len(noise), *members.shape).contiguous()
-        forcing, damping = moves.controls["forcing"], moves.controls["damping"]
-        drivers = (x.detach().expand(count, 3, size).contiguous() for x in (forcing, damping))
-        uniform = forcing.shape[-1] == damping.shape[-1] == 1
-        stage, weights, indices, rows = compile_stage(
-            self.program, state.dtype, system.stochastic, uniform
-        )
-        run_blocks = partial(
-            _run_blocks,
-            stage,
-            compile_combination(size, state.dtype),
-            *(compile_transposition(size, state.dtype, inward) for inward in (True, False)),
-            compile_tally(size, state.dtype),
-            *(x.numpy() for x in (weights, indices, members, moved, outputs, *drivers, noise)),
-            moves.sizes,
-            moves.is_output,
-            self.is_euler,
-        )
+        outputs = members.new_empty(len(members), 0 if tally else times, size)
 
         def run(first: int) -> EnsembleMoments | None:
             last = min(first + _MEMBERS_PER_TASK, len(members))
-            along = members.new_empty(size, 0) if directions is None else directions.to(members)
-            tally = Tally(along, times)
+            totals = (tally.matrix, *tally.arrays(times)) if tally else _empty(members, 2, 2, 4)
+            results = Results(moved.numpy(), outputs.numpy(), *totals)
             # torch aligns its memory to a cache line, which whole-register loads need to be fast.
-            work = members.new_zeros(5 + -(-rows // size), size, lanes(state.dtype))
-            run_blocks(work.numpy(), *tally.arrays(), first, last)
-            return None if directions is None else tally.moments(last - first)
+            work = members.new_zeros(_BLOCKS + -(-rows // size), size, layout.members)
+            run_blocks(code, stretch, noise, members.numpy(), results, work.numpy(), first, last)
+            return tally.moments(results.origins, results.sums, last - first) if tally else None
 
         tasks = range(0, len(members), _MEMBERS_PER_TASK)
         with thread_pool(len(tasks)) as pool:
             parts = list((pool.map if pool else map)(run, tasks))
-        if directions is None:
+        if not tally:
             return moved.reshape(state.shape), outputs.reshape(*state.shape[:-1], times, size)
         merged = merge_moments([part for part in parts if part])
         return moved.reshape(state.shape), torch.stack([merged.mean, merged.variance])
 
+    def _controls(
+        self, system: System, moves: StepPlan, like: Tensor
+    ) -> tuple[ndarray, tuple[int, ...]]:
+        """One table of them all, and the values that each has in it."""
+        schedules, parts = system.control_schedules, []
+        for name in self.equations.controls:
+            values = None if name is None else moves.controls[name].detach()
+            # A quadratic system often has no forcing or no damping, whose terms are then spared.
+            is_spared = system.noise_is_forcing and name and schedules[name].is_zero
+            if values is None or (is_spared and not values.any()):
+                values = like.new_empty(len(moves.sizes), 3, 0)
+            parts.append(values)
+        return torch.cat(parts, dim=-1).contiguous().numpy(), tuple(x.shape[-1] for x in parts)
 
-@numba.njit(inline="always")
-def _address(array: ndarray) -> Any:
-    return np.int64(array.ctypes.data)
+
+def _noise_of(moves: StepPlan, members: Tensor) -> Noise:
+    given, amplitudes, matrix = _empty(members, 3, 1, 2)
+    streams = np.empty((0, 0), np.uint32)
+    if moves.noise is not None:
+        given = moves.noise.detach().reshape(-1, *members.shape).contiguous().numpy()
+    elif moves.source and moves.source.streams:
+        streams = moves.source.streams.states
+        amplitudes = moves.source.amplitude.detach().contiguous().numpy()
+        if amplitudes.ndim > 1:
+            matrix, amplitudes = amplitudes, np.ones_like(amplitudes[0])
+    return Noise(given, streams, amplitudes, matrix)
 
 
-@compiled
-def _run_blocks(
-    stage: Any,
-    combine: Any,
-    take: Any,
-    give: Any,
-    tally: Any,
-    weights: ndarray,
-    indices: ndarray,
-    members: ndarray,
-    moved: ndarray,
-    outputs: ndarray,
-    forcing: ndarray,
-    damping: ndarray,
-    noise: ndarray,
-    sizes: ndarray,
-    is_output: ndarray,
-    is_euler: bool,
-    work: ndarray,
-    directions: ndarray,
-    origins: ndarray,
-    sums: ndarray,
-    first_member: int,
-    last_member: int,
-) -> None:
-    """For some of `members`, fill `moved`, and fill `outputs` or add to the `sums`."""
-    _, sites, width = work.shape
-    # Plain addresses, since each view of an array costs as much as a few equations.
-    sources, targets, results = _address(members), _address(moved), _address(outputs)
-    pushes, drags, kicks = _address(forcing), _address(damping), _address(noise)
-    along, totals = _address(directions), _address(sums)
-    row, times = sites * work.itemsize, outputs.shape[1]
-    state, one, two, three, kick, rows = [work[index].ctypes.data for index in range(6)]
-    now, aside = 0, 2
-    tables = rows, weights.ctypes.data, indices.ctypes.data
-    for first in range(first_member, last_member, width):
-        used = min(width, last_member - first)
-        take(sources + first * row, state, used, sites)
-        slot = 0
-        for move, size in enumerate(sizes):
-            result = two if is_output[move] and size else state
-            if size:
-                if len(noise):
-                    take(kicks + move * noise.strides[0] + first * row, kick, used, sites)
-                push, drag = pushes + 3 * move * row, drags + 3 * move * row
-                start, middle = (push, drag, kick), (push + row, drag + row, kick)
-                end = push + 2 * row, drag + 2 * row, kick
-                if is_euler:
-                    stage(state, *start, state, two, *tables, size)
-                    if result == state:  # The two blocks change places, which spares a copy.
-                        state, two, now, aside = two, state, aside, now
-                else:
-                    stage(state, *start, state, one, *tables, size / 2)
-                    stage(one, *middle, state, two, *tables, size / 2)
-                    stage(two, *middle, state, three, *tables, size)
-                    combine(state, one, two, three)
-                    stage(three, *end, one, result, *tables, size / 6)
-            if not is_output[move]:
-                continue
-            if len(directions):
-                block, origin = work[aside if size else now], origins[slot]
-                if first == first_member or used < width:
-                    for site in range(sites):
-                        origin[site] = block[site, 0] if first == first_member else origin[site]
-                        block[site, used:] = origin[site]  # Spare lanes then add nothing.
-                for group in range(len(directions)):
-                    place = totals + slot * sums.strides[0] + group * sums.strides[1]
-                    tally(result, origin.ctypes.data, along + group * directions.strides[0], place)
-            else:
-                give(results + (first * times + slot) * row, result, used, times * sites)
-            slot += 1
-        give(targets + first * row, state, used, sites)
+def _empty(like: Tensor, *axes: int) -> tuple[ndarray, ...]:
+    """Stand-ins of the usual types, so that numba compiles one loop for all."""
+    return tuple(np.empty((0,) * each, like.numpy().dtype) for each in axes)
+
+
+def _addresses(stage: Stage | None) -> tuple[int, int, int]:
+    if stage is None:
+        return 0, 0, 0
+    return stage.function.address, stage.weights.data_ptr(), stage.indices.data_ptr()

@@ -1,192 +1,193 @@
 """The kernel's inner loop: one evaluation of a `Program` for a block of members."""
 
 from collections import Counter
-from functools import cache, lru_cache, partial, reduce
+from collections.abc import Sequence
+from functools import lru_cache, partial
 from operator import itemgetter
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
-from statclosure.solvers.kernel.machine_code import compile_function
-from statclosure.solvers.kernel.vector_code import VectorWriter
-from statclosure.systems.program import Program
+from statclosure.solvers.kernel import long_sums
+from statclosure.solvers.kernel.elementary import OPERATIONS
+from statclosure.solvers.kernel.machine_code import Function, compile_function
+from statclosure.solvers.kernel.pieces import ROWS_PER_TURN, Inputs, Piece, Run, Table, pieces_of
+from statclosure.solvers.kernel.vector_code import Layout, Vector, VectorWriter
+from statclosure.systems.program import Correlation, Program
 
-# Longer programs would take seconds to compile, and would not fit the instruction cache.
-_MOST_SPELLED_OUT = 3000
 _TERMS_PER_PART = 200
-# Independent sums in one row, so that each addition need not wait for the one before.
-_AT_ONCE = 2
+
+Index = tuple[int, int]  # its value in a loop's first turn, and what it gains from row to row
+Signed = tuple[bool, Vector]  # Signs are carried along, so that they cost no multiplication.
+_ONE = (0, 0)
 
 
 class Stage(NamedTuple):
-    """function(source, forcing, damping, noise, base, target, rows, weights, indices, reach)
+    """function(source, controls, noise, base, target, rows, weights, indices, reach, members)
 
     It sets target = base + reach * (the rate at source), and uses the block `rows` as it likes.
     The source is never the target. Programs that differ only in their weights share a function.
     """
 
-    function: Any
+    function: Function
     weights: Tensor
     indices: Tensor
-    rows: int
 
 
 class _Term(NamedTuple):
-    left: int
-    right: int
-    place: int  # of its weight
-    sign: float  # the weight itself if that is ±1, which needs no multiplication; or else 0
+    left: Index
+    right: Index
+    place: Index
+    sign: float
 
 
-@lru_cache(maxsize=8)
-def compile_stage(program: Program, dtype: torch.dtype, noisy: bool, uniform: bool) -> Stage:
-    """`uniform` says that all sites have one forcing and one damping."""
-    indices, weight = program.terms
-    if len(weight) > _MOST_SPELLED_OUT:
-        return Stage(_compile_loop(dtype), *_tables(program, dtype), program.length)
-    rows: dict[int, list[_Term]] = {row: [] for row in range(program.inputs, program.length)}
-    signs = (weight * (weight.abs() == 1)).tolist()
-    for place, (row, left, right) in enumerate(indices.T.tolist()):
-        rows[row].append(_Term(left, right, place, signs[place]))
-    pattern = tuple(map(tuple, rows.values()))
-    function = _spell_out(program.size, pattern, program.reciprocals, dtype, noisy, uniform)
-    return Stage(function, weight.to(dtype), indices[0], program.length)
+@lru_cache(maxsize=16)
+def compile_stage(program: Program, inputs: Inputs, layout: Layout) -> Stage:
+    pieces = pieces_of(program, inputs)
+    indices, weights = program.terms
+    if any(isinstance(each, Table) for each in pieces):
+        indices, weights = long_sums.tables(program)
+    function = _compile(pieces, inputs, program.length, layout)
+    return Stage(function, weights.to(layout.dtype), indices)
 
 
 @lru_cache(maxsize=32)
-def _spell_out(
-    size: int,
-    pattern: tuple[tuple[_Term, ...], ...],
-    reciprocals: tuple[int, ...],
-    dtype: torch.dtype,
-    noisy: bool,
-    uniform: bool,
-) -> Any:
-    first_rate = 1 + 2 * size + len(pattern)
+def _compile(pieces: tuple[Piece, ...], inputs: Inputs, length: int, layout: Layout) -> Function:
+    parts: list[list[Piece]] = [[]]
+    for piece in pieces:
+        if sum(x.size for x in parts[-1] if isinstance(x, Run)) > _TERMS_PER_PART:
+            parts.append([])
+        parts[-1].append(piece)
+    # A short program keeps its rows in registers.
+    is_short = len(parts) == 1 and all(isinstance(x, Run) and x.length == 1 for x in pieces)
+    has_tables = any(isinstance(each, Table) for each in pieces)
 
-    def write(part: dict[int, tuple[_Term, ...]], out: VectorWriter, *arguments: Any) -> None:
-        source, forcing, damping, noise, base, target, rows, weights, _, reach = arguments
+    def write(part: list[Piece], out: VectorWriter, *arguments: Any) -> None:
+        writer = _StageWriter(out, inputs, length, not is_short, *arguments)
+        if has_tables and part is parts[0]:
+            writer.copy_inputs()
+        for piece in part:
+            writer.write(piece)
+        if has_tables and part is parts[-1]:
+            writer.move_by_stored_rates()
 
-        driver = cache(lambda kind, site: out.entry(forcing if kind == 1 else damping, site))
-
-        @cache
-        def value(row: int) -> Any:
-            kind, site = divmod(row - 1, size)
-            if kind <= 0:
-                return out.load(source, site) if row else out.spread(1.0)
-            if kind <= 2:
-                given = driver(kind, 0 if uniform else site)
-                return out.add(given, out.load(noise, site)) if noisy and kind == 1 else given
-            return out.load(rows, row)
-
-        def summed(signed: list[tuple[bool, Any]]) -> tuple[bool, Any]:
-            """Signs are carried along, so that they cost a subtraction and no multiplication."""
-            (flipped, total), *others = sorted(signed, key=itemgetter(0))
-            for negative, each in others:
-                total = out.add(total, each) if negative == flipped else out.subtract(total, each)
-            return flipped, total
-
-        def product(factor: int, group: list[_Term]) -> tuple[bool, Any]:
-            signed = []
-            for left, right, place, sign in group:
-                other = value(left + right - factor)
-                weighted = other if sign else out.multiply(out.entry(weights, place), other)
-                signed.append((sign < 0, weighted))
-            negative, total = summed(signed)
-            return negative, out.multiply(value(factor), total) if factor else total
-
-        for row, terms in part.items():
-            products = [product(*each) for each in _factored(terms)]
-            negative, total = summed(products or [(False, out.spread(0.0))])
-            total = out.code.fneg(total) if negative else total
-            total = out.reciprocal(total) if row in reciprocals else total
-            if (site := row - first_rate) < 0:
-                out.store(total, rows, row)
-            else:
-                moved = out.add_product(out.load(base, site), out.spread(reach), total)
-                out.store(moved, target, site)
-
-    parts: list[dict[int, tuple[_Term, ...]]] = [{}]
-    for row, terms in enumerate(pattern, 1 + 3 * size):
-        if sum(map(len, parts[-1].values())) > _TERMS_PER_PART:
-            parts.append({})
-        parts[-1][row] = terms
-    return compile_function([partial(write, part) for part in parts], dtype, arrays=9, numbers=1)
+    return compile_function([partial(write, part) for part in parts], layout, arrays=8, numbers=1)
 
 
-@cache
-def compile_combination(sites: int, dtype: torch.dtype) -> Any:
-    """combine(state, first, second, third)
+class _StageWriter:
+    def __init__(
+        self, out: VectorWriter, inputs: Inputs, length: int, stores_rows: bool, *arguments: Any
+    ) -> None:
+        self.out, self.inputs, self.stores_rows = out, inputs, stores_rows
+        self.source, self.controls, self.noise, self.base, self.target, *rest = arguments
+        self.rows, self.weights, self.indices, reach = rest
+        self.reach, self.first_rate = out.spread(reach), length - inputs.size
+        self.turn: Any = 0  # the rows that a loop has done
+        self.known: dict[object, Vector] = {}
 
-    From the states at which RK4 takes its rates, it leaves in `first` all of the step but the last
-    rate's share. That spares each stage a running sum.
-    """
+    def write(self, piece: Piece) -> None:
+        if isinstance(piece, Table):
+            length = self.first_rate + self.inputs.size
+            long_sums.look_up(self.out, self.rows, self.weights, self.indices, length, piece)
+        elif isinstance(piece, Correlation):
+            long_sums.correlate(self.out, self.rows, piece)
+        else:
+            self._write_run(piece)
 
-    def write(out: VectorWriter, *blocks: Any) -> None:
-        with out.loop(0, sites) as (site, _):
-            start, *others = (out.load(each, site) for each in blocks)
-            first, second, third = (out.subtract(each, start) for each in others)
-            moves = out.add_product(out.add(first, third), out.spread(2.0), second)
-            out.store(out.add_product(start, out.spread(1 / 3), moves), blocks[1], site)
+    def copy_inputs(self) -> None:
+        out, size = self.out, self.inputs.size
+        out.store(out.spread(1.0), self.rows, 0)
+        with out.loop(0, size) as (self.turn, _):
+            for kind in range(1 + len(self.inputs.widths)):
+                row = (1 + kind * size, 1)
+                out.store(self._value(row), self.rows, self._place(row))
+        self.known = {}
 
-    return compile_function([write], dtype, arrays=4)
+    def move_by_stored_rates(self) -> None:
+        with self.out.loop(0, self.inputs.size) as (self.turn, _):
+            row = (self.first_rate, 1)
+            self._keep(self.out.load(self.rows, self._place(row)), row)
+
+    def _write_run(self, run: Run) -> None:
+        looped = run.length - run.length % ROWS_PER_TURN
+        if looped:
+            self.known = {}
+            with self.out.loop(0, looped, ROWS_PER_TURN) as (self.turn, _):
+                for offset in range(ROWS_PER_TURN):
+                    self._write_row(run, offset, moving=True)
+            self.known = {}
+        for offset in range(looped, run.length):
+            self._write_row(run, offset, moving=False)
+
+    def _write_row(self, run: Run, offset: int, *, moving: bool) -> None:
+        pairs = zip((run.row.number, *run.row.indices), (1, *run.strides), strict=True)
+        row, *indices = [(first + offset * stride, stride * moving) for first, stride in pairs]
+        if run.row.operation:
+            self._keep(OPERATIONS[run.row.operation](*map(self._value, indices)), row)
+            return
+        terms = list(map(_Term, indices[::3], indices[1::3], indices[2::3], run.row.signs))
+        products = [self._product(*each) for each in _factored(terms)]
+        negative, total = _summed(products or [(False, self.out.spread(0.0))])
+        self._keep(-total if negative else total, row)
+
+    def _keep(self, value: Vector, row: Index) -> None:
+        out, self.known[row] = self.out, value
+        if row[0] >= self.first_rate:
+            site = self._place(row, -self.first_rate)
+            out.store(out.load(self.base, site) + self.reach * value, self.target, site)
+        elif self.stores_rows:
+            out.store(value, self.rows, self._place(row))
+
+    def _product(self, factor: Index, group: list[_Term]) -> Signed:
+        signed = []
+        for left, right, place, sign in group:
+            value = self._value(right if left == factor else left)
+            weighted = value if sign else self.out.entry(self.weights, self._place(place)) * value
+            signed.append((sign < 0, weighted))
+        negative, total = _summed(signed)
+        return negative, total if factor == _ONE else self._value(factor) * total
+
+    def _value(self, row: Index) -> Vector:
+        if row not in self.known:
+            self.known[row] = self._fetch(row)
+        return self.known[row]
+
+    def _fetch(self, row: Index) -> Vector:
+        out, widths, kind = self.out, self.inputs.widths, self.inputs.kind(row[0])
+        if kind < 0:
+            return out.spread(1.0)
+        if kind > len(widths):
+            return out.load(self.rows, self._place(row))
+        site = self._place(row, -1 - kind * self.inputs.size)
+        if not kind:
+            return out.load(self.source, site)
+        parts = [out.load(self.noise, site)] if kind == 1 and self.inputs.is_noisy else []
+        if (width := widths[kind - 1]) == 1:
+            if kind not in self.known:
+                self.known[kind] = out.entry(self.controls, sum(widths[: kind - 1]))
+            parts.append(self.known[kind])
+        elif width:
+            parts.append(out.entry(self.controls, out.count(site, sum(widths[: kind - 1]))))
+        return sum(parts[1:], parts[0]) if parts else out.spread(0.0)
+
+    def _place(self, index: Index, shift: int = 0) -> Any:
+        first, stride = index
+        moved = self.out.times(self.turn, stride) if stride else None
+        return first + shift if moved is None else self.out.count(moved, first + shift)
 
 
-def _factored(terms: tuple[_Term, ...]) -> list[tuple[int, list[_Term]]]:
+def _summed(signed: Sequence[Signed]) -> Signed:
+    (flipped, total), *others = sorted(signed, key=itemgetter(0))
+    for negative, each in others:
+        total = total + each if negative == flipped else total - each
+    return flipped, total
+
+
+def _factored(terms: list[_Term]) -> list[tuple[Index, list[_Term]]]:
     """Groups of terms that share a factor, which saves a multiplication in each."""
-    groups, remaining = [], list(terms)
-    while counts := Counter(x for each in remaining if each.left for x in set(each[:2])):
+    groups = []
+    while counts := Counter(x for each in terms if each.left != _ONE for x in sorted({*each[:2]})):
         factor = counts.most_common(1)[0][0]
-        groups.append((factor, [each for each in remaining if factor in each[:2]]))
-        remaining = [each for each in remaining if factor not in each[:2]]
-    return [(0, remaining), *groups] if remaining else groups
-
-
-def _tables(program: Program, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-    """The weights, padded with zeros, and the indices that `_write_loop` follows.
-
-    Those are the size and the length; for each row, where its terms begin and whether it is a
-    reciprocal; and the two factors of each term.
-    """
-    (row, left, right), weight = program.terms
-    counts = torch.bincount(row, minlength=program.length)
-    padded = _AT_ONCE * ((counts + _AT_ONCE - 1) // _AT_ONCE).clamp_min(1)
-    begins = torch.nn.functional.pad(padded.cumsum(0), (1, 0))
-    places = begins[row] + torch.arange(len(row)) - (counts.cumsum(0) - counts)[row]
-    weights, *factors = (
-        x.new_zeros(int(begins[-1])).index_copy(0, places, x) for x in (weight, left, right)
-    )
-    inverted = torch.isin(torch.arange(len(begins)), torch.tensor(program.reciprocals))
-    pairs = [torch.tensor([[program.size, program.length]])]
-    pairs += [torch.stack(each, dim=1) for each in ((begins, inverted), factors)]
-    return weights.to(dtype), torch.cat(pairs).flatten()
-
-
-@cache
-def _compile_loop(dtype: torch.dtype) -> Any:
-    return compile_function([_write_loop], dtype, arrays=9, numbers=1)
-
-
-def _write_loop(out: VectorWriter, *arguments: Any) -> None:
-    source, forcing, damping, noise, base, target, rows, weights, indices, reach = arguments
-    size, length = out.pair(indices, 0)
-    out.store(out.spread(1.0), rows, 0)
-    with out.loop(0, size) as (site, _):
-        drive = out.add(out.entry(forcing, site), out.load(noise, site))
-        for kind, value in enumerate([out.load(source, site), drive, out.entry(damping, site)]):
-            out.store(value, rows, out.count(1, site, *[size] * kind))
-    with out.loop(out.count(1, size, size, size), length) as (row, _):
-        (first, inverted), (last, _) = (out.pair(indices, out.count(row, n)) for n in (1, 2))
-        with out.loop(first, last, _AT_ONCE, [out.spread(0.0)] * _AT_ONCE) as (term, sums):
-            for index in range(_AT_ONCE):
-                left, right = out.pair(indices, out.count(length, 2 + index, term))
-                weight = out.entry(weights, out.count(term, index))
-                factor = out.multiply(weight, out.load(rows, left))
-                sums[index] = out.add_product(sums[index], factor, out.load(rows, right))
-        out.store(total := reduce(out.add, sums), rows, row)
-        with out.code.if_then(out.code.icmp_signed("!=", inverted, out.count(0))):
-            out.store(out.reciprocal(total), rows, row)
-    with out.loop(0, size) as (site, _):
-        rate = out.load(rows, out.count(site, out.code.sub(length, size)))
-        out.store(out.add_product(out.load(base, site), out.spread(reach), rate), target, site)
+        groups.append((factor, [each for each in terms if factor in each[:2]]))
+        terms = [each for each in terms if factor not in each[:2]]
+    return [(_ONE, terms), *groups] if terms else groups

@@ -1,64 +1,110 @@
-"""The kernel's sums over members, from which moments follow."""
+"""The kernel's sums over members, from which moments follow.
+
+They are sums of coefficients and their squares, taken about one member so that nothing cancels.
+"""
 
 from functools import lru_cache
+from itertools import accumulate, pairwise
 from typing import Any
 
-import torch
+import numpy as np
+from jaxtyping import Float
 from numpy import ndarray
-from torch import Tensor
+from torch import Tensor, from_numpy
 
-from statclosure.solvers.kernel.machine_code import compile_function, lanes
-from statclosure.solvers.kernel.vector_code import VectorWriter
+from statclosure.solvers.kernel.machine_code import Function, compile_function
+from statclosure.solvers.kernel.projection import write_projection
+from statclosure.solvers.kernel.vector_code import Layout, Vector, VectorWriter
 from statclosure.solvers.moments import EnsembleMoments
 
-# Enough independent sums to keep the multipliers busy, and few enough to stay in registers.
-DIRECTIONS_AT_ONCE = 6
+_FEWEST_FOLDED = 16  # sites and directions
 
 
 class Tally:
-    """Sums of coefficients and their squares, taken about one member so that nothing cancels."""
+    """Waves on a ring are even or odd under a reflection, and under half a turn.
 
-    def __init__(self, directions: Tensor, times: int) -> None:
-        sites, count = directions.shape
-        padded = torch.nn.functional.pad(directions, (0, -count % DIRECTIONS_AT_ONCE))
-        groups = padded.shape[1] // DIRECTIONS_AT_ONCE
-        self.directions = directions
-        self.groups = padded.reshape(sites, groups, DIRECTIONS_AT_ONCE).transpose(0, 1).contiguous()
-        self.origins = directions.new_zeros(times if count else 0, sites)
-        self.sums = directions.new_zeros(
-            len(self.origins), groups, DIRECTIONS_AT_ONCE, 2, lanes(directions.dtype)
+    The ring is then folded twice, and each direction takes one of four sums over a quarter of it.
+    """
+
+    def __init__(self, directions: Float[Tensor, "site direction"], layout: Layout) -> None:
+        self.directions, self.lanes = directions.detach().double().numpy(), layout.lanes
+        sites, columns = len(self.directions), self.directions.T
+        kinds = _symmetries(columns)
+        if kinds is None:
+            self.order, counts = np.arange(len(columns)), (len(columns),)
+        else:
+            self.order, counts = kinds.argsort(), tuple(np.bincount(kinds, minlength=4).tolist())
+            quarter = np.arange(sites // 4 + 1)
+            shares = np.where(4 * quarter % sites, 1.0, 0.5)  # The ends are their own images.
+            columns = columns[self.order][:, quarter] * shares
+        self.matrix = from_numpy(columns.copy()).to(layout.dtype).numpy()
+        self.function = _compile(sites, counts, layout)
+
+    def arrays(self, times: int) -> tuple[ndarray, ndarray]:
+        """Room for the origins and the sums."""
+        (sites, count), dtype = self.directions.shape, self.matrix.dtype
+        return np.zeros((times, sites), dtype), np.zeros((times, count, 2, self.lanes), dtype)
+
+    def moments(self, origins: ndarray, sums: ndarray, members: int) -> EnsembleMoments:
+        totals = from_numpy(sums).sum(dim=-1).numpy()[:, self.order.argsort()].astype(float)
+        first, second = totals[..., 0], totals[..., 1]
+        with np.errstate(all="ignore"):  # A run that blows up is reported from its result.
+            mean = origins @ self.directions + first / members
+            variance = (second - first**2 / members).clip(0) / max(members - 1, 1)
+        return EnsembleMoments(members, from_numpy(mean), from_numpy(variance))
+
+
+def _symmetries(columns: ndarray) -> ndarray | None:
+    """For each: 1 if a reflection changes its sign, plus 2 if half a turn does."""
+    sites, kinds = columns.shape[1], np.zeros(len(columns), int)
+    if sites % 2 or min(columns.shape) < _FEWEST_FOLDED:
+        return None
+    rounding = 1e-12 * np.abs(columns).max(axis=1)
+    for bit, image in (1, -np.arange(sites)), (2, np.arange(sites) - sites // 2):
+        is_even, is_odd = (
+            np.abs(columns - sign * columns[:, image]).max(axis=1) <= rounding for sign in (1, -1)
         )
-
-    def arrays(self) -> tuple[ndarray, ...]:
-        return self.groups.numpy(), self.origins.numpy(), self.sums.numpy()
-
-    def moments(self, members: int) -> EnsembleMoments:
-        sums = self.sums.sum(dim=-1).double().flatten(1, 2)[:, : self.directions.shape[1]]
-        first, second = sums.unbind(-1)
-        mean = self.origins.double() @ self.directions.double() + first / members
-        variance = (second - first.square() / members).clamp_min(0) / max(members - 1, 1)
-        return EnsembleMoments(members, mean, variance)
+        if not (is_even | is_odd).all():
+            return None
+        kinds += bit * is_odd
+    return kinds
 
 
 @lru_cache(maxsize=32)
-def compile_tally(sites: int, dtype: torch.dtype) -> Any:
-    """tally(state, origin, directions, sums)
+def _compile(sites: int, counts: tuple[int, ...], layout: Layout) -> Function:
+    """tally(state, origin, matrix, sums, spare block, members), for the directions of each kind."""
+    is_folded = len(counts) > 1
+    rows = sites // 4 + 1 if is_folded else sites
 
-    Projects state - origin on directions of shape (site, DIRECTIONS_AT_ONCE), and adds each
-    coefficient and its square to alternate rows of the block `sums`.
-    """
+    def write(out: VectorWriter, state: Any, origin: Any, matrix: Any, *blocks: Any) -> None:
+        sums, spare = blocks
 
-    def write(out: VectorWriter, state: Any, origin: Any, directions: Any, sums: Any) -> None:
-        zeros = [out.spread(0.0)] * DIRECTIONS_AT_ONCE
-        with out.loop(0, sites, carried=zeros) as (site, coefficients):
-            deviation = out.code.fsub(out.load(state, site), out.entry(origin, site))
-            first = out.code.mul(site, out.count(DIRECTIONS_AT_ONCE))
-            for index, so_far in enumerate(coefficients):
-                weight = out.entry(directions, out.count(first, index))
-                coefficients[index] = out.add_product(so_far, weight, deviation)
-        for index, value in enumerate(coefficients):
-            first, second = 2 * index, 2 * index + 1
-            out.store(out.code.fadd(out.load(sums, first), value), sums, first)
-            out.store(out.add_product(out.load(sums, second), value, value), sums, second)
+        def deviation(site: Any) -> Vector:
+            return out.load(state, site) - out.entry(origin, site)
 
-    return compile_function([write], dtype, arrays=4)
+        def add(column: Any, value: Vector) -> None:
+            for index, power in enumerate([value, value * value]):
+                place = out.times(out.count(column, column, index), layout.lanes)
+                out.store_at(out.load_at(sums, place) + power, sums, place)
+
+        with out.loop(0, rows) as (site, _):
+            values = [deviation(site)]
+            if is_folded:
+                turned, mirrored = (
+                    out.count(site, sites // 2),
+                    out.count(out.times(site, -1), sites),
+                )
+                images = out.code.urem(mirrored, out.count(sites)), out.count(mirrored, -sites // 2)
+                values = _folded(*values, deviation(turned), *map(deviation, images))
+            for kind, value in enumerate(values):
+                out.store(value, spare, out.count(site, kind * rows))
+        for kind, ends in enumerate(pairwise(accumulate(counts, initial=0))):
+            own = range(kind * rows, (kind + 1) * rows)
+            write_projection(out, spare, own, matrix, range(*ends), add)
+
+    return compile_function([write], layout, arrays=5)
+
+
+def _folded(own: Vector, turned: Vector, mirrored: Vector, both: Vector) -> list[Vector]:
+    even, odd = (own + mirrored, turned + both), (own - mirrored, turned - both)
+    return [even[0] + even[1], odd[0] + odd[1], even[0] - even[1], odd[0] - odd[1]]

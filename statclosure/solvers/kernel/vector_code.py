@@ -1,93 +1,178 @@
 """Writing code that works on several members at once, one in each lane of a vector."""
 
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
+import torch
 from llvmlite import ir
 
-_INTEGER, _INDEX = ir.IntType(32), ir.IntType(64)
+WORD, INDEX = ir.IntType(32), ir.IntType(64)
+
+
+class Layout(NamedTuple):
+    """A block is a (row, member) array, whose members are `groups` vectors of `lanes` each."""
+
+    dtype: torch.dtype
+    lanes: int
+    groups: int
+
+    @property
+    def members(self) -> int:
+        return self.lanes * self.groups
+
+    @property
+    def number(self) -> Any:
+        return ir.FloatType() if self.dtype == torch.float32 else ir.DoubleType()
+
+
+def _arithmetic(of_floats: str, of_integers: str, *, swapped: bool = False) -> Callable[..., Any]:
+    def operate(self: "Vector", other: "Vector | float") -> "Vector":
+        pair = (self.value, self.like(other).value)[:: -1 if swapped else 1]
+        if self.is_integer:
+            return Vector(self.code, getattr(self.code, of_integers)(*pair))
+        # A product and a sum may become one instruction, but nothing is reordered.
+        return Vector(self.code, getattr(self.code, of_floats)(*pair, flags=["contract"]))
+
+    return operate
+
+
+class Vector:
+    """A number in each lane. Its operators write the instructions that they stand for."""
+
+    def __init__(self, code: Any, value: Any) -> None:
+        self.code, self.value = code, value
+        self.element, self.lanes = value.type.element, value.type.count
+        self.is_integer = isinstance(self.element, ir.IntType)
+
+    __add__ = __radd__ = _arithmetic("fadd", "add")
+    __mul__ = __rmul__ = _arithmetic("fmul", "mul")
+    __sub__, __rsub__ = _arithmetic("fsub", "sub"), _arithmetic("fsub", "sub", swapped=True)
+    __truediv__, __rtruediv__ = _arithmetic("fdiv", ""), _arithmetic("fdiv", "", swapped=True)
+    __and__, __or__, __xor__ = (_arithmetic("", name) for name in ("and_", "or_", "xor"))
+    __lshift__, __rshift__ = _arithmetic("", "shl"), _arithmetic("", "lshr")
+
+    def __neg__(self) -> "Vector":
+        return Vector(self.code, self.code.fneg(self.value))
+
+    def like(self, other: "Vector | float") -> "Vector":
+        """A Python number as a vector of this type."""
+        if isinstance(other, Vector):
+            return other
+        return Vector(self.code, self.value.type([other] * self.lanes))
+
+    def compare(self, relation: str, other: "Vector | float") -> "Vector":
+        """As in Python, only "!=" holds of a NaN."""
+        compare = self.code.fcmp_unordered if relation == "!=" else self.code.fcmp_ordered
+        return Vector(self.code, compare(relation, self.value, self.like(other).value))
+
+    def where(self, holds: "Vector", otherwise: "Vector | float") -> "Vector":
+        chosen = self.code.select(holds.value, self.value, self.like(otherwise).value)
+        return Vector(self.code, chosen)
+
+    def cast(self, instruction: str, element: Any) -> "Vector":
+        kind = ir.VectorType(element, self.lanes)
+        return Vector(self.code, getattr(self.code, instruction)(self.value, kind))
+
+    def call(self, intrinsic: str, *others: "Vector | float") -> "Vector":
+        """One of LLVM's own functions, such as "sqrt"."""
+        values, kind = [self.value, *(self.like(each).value for each in others)], self.value.type
+        name = f"llvm.{intrinsic}.v{self.lanes}{self.element.intrinsic_name}"
+        function = self.code.module.globals.get(name) or ir.Function(
+            self.code.module, ir.FunctionType(kind, [kind] * len(values)), name
+        )
+        return Vector(self.code, self.code.call(function, values))
 
 
 class VectorWriter:
-    """Writes one function's body. A block is a (row, lane) array, and a list a (row,) array."""
+    """Writes one function's body. It reads blocks, and lists that all members share."""
 
-    def __init__(self, function: Any, number: Any, lanes: int) -> None:
-        self.code = ir.IRBuilder(function.append_basic_block())
-        self.number, self.vector = number, ir.VectorType(number, lanes)
+    def __init__(self, function: Any, layout: Layout) -> None:
+        self.code, self.layout = ir.IRBuilder(function.append_basic_block()), layout
+        self.vector = ir.VectorType(layout.number, layout.lanes)
+        self.first_member: Any = 0  # of the vector at work
 
-    def spread(self, value: Any) -> Any:
+    def spread(self, value: Any) -> Vector:
         """A Python number or a compiled one, in every lane."""
         if isinstance(value, float):
-            return self.vector([value] * self.vector.count)
-        value = value if value.type == self.number else self.code.fptrunc(value, self.number)
-        single = self.code.insert_element(self.vector(None), value, _INTEGER(0))
-        first = ir.VectorType(_INTEGER, self.vector.count)(None)
-        return self.code.shuffle_vector(single, single, first)
+            return Vector(self.code, self.vector([value] * self.vector.count))
+        value = self.code.fptrunc(value, self.vector.element)
+        single = self.code.insert_element(self.vector(None), value, WORD(0))
+        first = ir.VectorType(WORD, self.vector.count)(None)
+        return Vector(self.code, self.code.shuffle_vector(single, single, first))
 
     def read(self, values: Any, row: Any) -> Any:
         return self.code.load(self.code.gep(values, [_as_index(row)]))
 
     def pair(self, indices: Any, row: Any) -> tuple[Any, Any]:
         """A row of a (row, 2) array of int64."""
-        indices = self.code.bitcast(indices, _INDEX.as_pointer())
+        indices = self.code.bitcast(indices, INDEX.as_pointer())
         return self.read(indices, self.count(row, row)), self.read(indices, self.count(row, row, 1))
 
     def count(self, *indices: Any) -> Any:
         """The sum of whole numbers."""
+        if all(isinstance(each, int) for each in indices):
+            return INDEX(sum(indices))
         return reduce(self.code.add, map(_as_index, indices))
 
-    def entry(self, values: Any, row: Any) -> Any:
+    def times(self, left: Any, right: Any) -> Any:
+        """The product of two whole numbers."""
+        if isinstance(left, int) and isinstance(right, int):
+            return left * right
+        return self.code.mul(_as_index(left), _as_index(right))
+
+    def entry(self, values: Any, row: Any) -> Vector:
         return self.spread(self.read(values, row))
 
-    def load(self, block: Any, row: Any) -> Any:
-        return self.code.load(self._address(block, row), align=1)
+    def load(self, block: Any, row: Any) -> Vector:
+        return self.load_at(self._start_of(block), self.times(row, self.layout.members))
 
-    def store(self, value: Any, block: Any, row: Any) -> None:
-        self.code.store(value, self._address(block, row), align=1)
+    def store(self, value: Vector, block: Any, row: Any) -> None:
+        self.store_at(value, self._start_of(block), self.times(row, self.layout.members))
+
+    def load_at(self, array: Any, place: Any) -> Vector:
+        """The vector that begins at a place in an array."""
+        return Vector(self.code, self.code.load(self._address(array, place), align=1))
+
+    def store_at(self, value: Vector, array: Any, place: Any) -> None:
+        self.code.store(value.value, self._address(array, place), align=1)
 
     @contextmanager
     def loop(
-        self, first: Any, end: Any, stride: int = 1, carried: Sequence[Any] = ()
-    ) -> Iterator[tuple[Any, list[Any]]]:
+        self, first: Any, end: Any, stride: int = 1, carried: Sequence[Vector] = ()
+    ) -> Iterator[tuple[Any, list[Vector]]]:
         """Runs once or more. The body replaces the values in the list, for the next turn."""
         before, body = self.code.block, self.code.append_basic_block()
         self.code.branch(body)
         self.code.position_at_end(body)
-        starts = [_as_index(first), *carried]
-        index, *values = changing = [self.code.phi(each.type) for each in starts]
-        yield index, values
-        following = self.code.add(index, _INDEX(stride))
-        for each, start, later in zip(changing, starts, [following, *values], strict=True):
+        starts = [_as_index(first), *(each.value for each in carried)]
+        index, *others = changing = [self.code.phi(each.type) for each in starts]
+        yield index, (values := [Vector(self.code, each) for each in others])
+        ends = [self.code.add(index, INDEX(stride)), *(each.value for each in values)]
+        for each, start, later in zip(changing, starts, ends, strict=True):
             each.add_incoming(start, before)
             each.add_incoming(later, self.code.block)
         after = self.code.append_basic_block()
-        self.code.cbranch(self.code.icmp_signed("<", following, _as_index(end)), body, after)
+        self.code.cbranch(self.code.icmp_signed("<", ends[0], _as_index(end)), body, after)
         self.code.position_at_end(after)
 
-    def add(self, left: Any, right: Any) -> Any:
-        return self.code.fadd(left, right, flags=["contract"])
+    @contextmanager
+    def each_vector(self, members: Any) -> Iterator[None]:
+        """Repeat the body until this many of a block's members are done."""
+        if self.layout.groups == 1:
+            yield
+            return
+        with self.loop(0, members, self.layout.lanes) as (self.first_member, _):
+            yield
 
-    def subtract(self, left: Any, right: Any) -> Any:
-        return self.code.fsub(left, right, flags=["contract"])
+    def _start_of(self, block: Any) -> Any:
+        return block if self.layout.groups == 1 else self.code.gep(block, [self.first_member])
 
-    def multiply(self, left: Any, right: Any) -> Any:
-        return self.code.fmul(left, right, flags=["contract"])
-
-    def add_product(self, value: Any, left: Any, right: Any) -> Any:
-        return self.add(value, self.multiply(left, right))
-
-    def reciprocal(self, value: Any) -> Any:
-        """Not a number unless the value is positive."""
-        positive = self.code.fcmp_ordered(">", value, self.spread(0.0))
-        inverse = self.code.fdiv(self.spread(1.0), value)
-        return self.code.select(positive, inverse, self.spread(math.nan))
-
-    def _address(self, block: Any, row: Any) -> Any:
-        return self.code.gep(self.code.bitcast(block, self.vector.as_pointer()), [_as_index(row)])
+    def _address(self, array: Any, place: Any) -> Any:
+        kind = ir.VectorType(array.type.pointee, self.layout.lanes).as_pointer()
+        return self.code.bitcast(self.code.gep(array, [_as_index(place)]), kind)
 
 
 def _as_index(value: Any) -> Any:
-    return _INDEX(value) if isinstance(value, int) else value
+    return INDEX(value) if isinstance(value, int) else value

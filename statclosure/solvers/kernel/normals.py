@@ -1,0 +1,67 @@
+"""Normal numbers from a stream for each member, by xoshiro128+ and Box and Muller's transform.
+
+The generator is Blackman and Vigna's. Its lowest bits are its weakest, and rounding to float32
+drops them. Both float types get the same numbers, of which none lies beyond 6.66.
+"""
+
+import math
+from functools import lru_cache
+from typing import Any
+
+from llvmlite import ir
+
+from statclosure.solvers.kernel.elementary import near_cosine, near_sine, plain_log
+from statclosure.solvers.kernel.machine_code import Function, compile_function
+from statclosure.solvers.kernel.vector_code import WORD, Layout, Vector, VectorWriter
+
+STREAM_WORDS = 4
+_SINGLE = ir.FloatType()
+
+
+@lru_cache(maxsize=32)
+def compile_draw(sources: int, layout: Layout) -> Function:
+    """draw(streams, amplitudes, block, scale, stride, advances, members)
+
+    It fills the block with scale * amplitude * normal. The words of a member's stream lie `stride`
+    apart, and stay as they are unless it `advances`.
+    """
+
+    def write(out: VectorWriter, streams: Any, amplitudes: Any, block: Any, *rest: Any) -> None:
+        scale, stride, advances = rest
+        streams, spread = out.code.bitcast(streams, WORD.as_pointer()), out.spread(scale)
+        places = [out.count(out.first_member, out.times(stride, n)) for n in range(STREAM_WORDS)]
+
+        def draw(first: Any, count: int, stream: list[Vector]) -> None:
+            for offset, normal in enumerate(_normals(stream)[:count]):
+                row = out.count(first, offset)
+                factor = spread * out.entry(amplitudes, row)
+                out.store(normal.cast("fpext", layout.number) * factor, block, row)
+
+        stream = [out.load_at(streams, place) for place in places]
+        if sources > 1:
+            with out.loop(0, sources - 1, 2, stream) as (first, stream):
+                draw(first, 2, stream)
+        if sources % 2:
+            draw(sources - 1, 1, stream)
+        with out.code.if_then(out.code.icmp_signed("!=", advances, out.count(0))):
+            for word, place in zip(stream, places, strict=True):
+                out.store_at(word, streams, place)
+
+    return compile_function([write], layout, arrays=3, numbers=1, counts=2)
+
+
+def _normals(stream: list[Vector]) -> tuple[Vector, Vector]:
+    distance, direction = _next_word(stream), _next_word(stream)
+    uniform = (distance >> 1).cast("sitofp", _SINGLE) * 2.0**-31 + 2.0**-32
+    radius = (plain_log(uniform) * -2.0).call("sqrt")
+    # The highest bit chooses a half of the circle, and the others an angle in it.
+    radius = radius.call("copysign", direction.cast("bitcast", _SINGLE))
+    angle = (direction << 1).cast("sitofp", _SINGLE) * (math.pi * 2.0**-32)
+    return radius * near_cosine(angle), radius * near_sine(angle)
+
+
+def _next_word(stream: list[Vector]) -> Vector:
+    first, second, third, fourth = stream
+    mixed, turned = third ^ first, fourth ^ second
+    stream[:] = first ^ turned, second ^ mixed, mixed ^ (second << 9), turned << 11 | turned >> 21
+    return first + fourth

@@ -1,0 +1,36 @@
+"""The members' random streams, which give the kernel and the torch steppers the same numbers."""
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from numpy.typing import NDArray
+from torch import Tensor
+
+from statclosure.solvers.kernel.blocks import compile_transposition
+from statclosure.solvers.kernel.loops import draw_blocks
+from statclosure.solvers.kernel.machine_code import layout_for
+from statclosure.solvers.kernel.normals import STREAM_WORDS, compile_draw
+
+_WIDEST_VECTOR = 16  # lanes
+
+
+class Streams:
+    """A member's numbers follow from the generator and its place, whatever the others are."""
+
+    def __init__(self, members: int, sources: int, generator: torch.Generator | None) -> None:
+        key = torch.randint(2**32, [4], generator=generator, device="cpu").tolist()
+        padded = members + -members % _WIDEST_VECTOR
+        words = np.random.PCG64(key).random_raw(padded * STREAM_WORDS // 2).view(np.uint32)
+        self.states = np.ascontiguousarray(words.reshape(padded, STREAM_WORDS).T)
+        self.members, self.sources = members, sources
+
+    def normals(self, is_aside: NDArray[np.bool_]) -> Float[Tensor, "move member source"]:
+        """Those of the next moves. A step aside shares its step's draw."""
+        layout = layout_for(self.sources, torch.float32)
+        draw = compile_draw(self.sources, layout)
+        give = compile_transposition(self.sources, layout, inward=False)
+        normals = np.empty((len(is_aside), self.members, self.sources), np.float32)
+        ones = np.ones(self.sources, np.float32)
+        work = torch.empty(self.sources, layout.members, dtype=torch.float32).numpy()
+        draw_blocks(draw.address, give.address, self.states, ones, is_aside, work, normals)
+        return torch.from_numpy(normals)
