@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from statclosure.solvers.kernel.equations import Equations
 
 Stepper = Callable[..., tuple[State, Tensor]]
+_FLOAT_TYPES = (torch.float32, torch.float64)
 
 
 class Backend(NamedTuple):
@@ -108,8 +109,7 @@ class Choice:
         obstacles = {
             "a gradient is needed": is_recorded or _is_transformed(),
             "the state is not on the CPU": state.device.type != "cpu",
-            "the state is not float32 or float64": state.dtype
-            not in (torch.float32, torch.float64),
+            "the state is not float32 or float64": state.dtype not in _FLOAT_TYPES,
             "members are driven differently": any(x.ndim > 3 for x in controls),
             "the method is not rk4 or euler": self.method not in ("rk4", "euler"),
         }

@@ -63,7 +63,7 @@ def stream_moments(
 ) -> EnsembleMoments:
     """The moments of an ensemble at each time, taken as it runs: no trajectory is stored.
 
-    Off the CPU, several ensembles of one size may run side by side as groups.
+    Several ensembles of one size may run side by side as groups.
     """
     parts = stream(system, members, time, directions=sent(directions, members.device), **options)
     mean, variance = torch.cat([each.cpu() for each in parts], dim=-2).double()
@@ -98,8 +98,8 @@ def along_path(
     rates = path.diff(dim=-2).movedim(-2, 0)
     rates = rates / torch.from_numpy(np.diff(time)).to(rates).reshape(-1, *[1] * state.ndim)
     system, parts = system.without_noise(), []
-    # A kick is compiled only for a system's own noise.
-    choose = Choice(system, state, "rk4", "auto" if system.noise_is_forcing else "torch")
+    # Traced equations have a place only for their own noise.
+    choose = Choice(system, state, "rk4", "auto" if system.has_program else "torch")
     for moves in plan(system, state, time, step, None, precision=0.0, output_size=state.numel()):
         places = np.searchsorted(time, moves.begins + moves.sizes / 2).clip(1, len(rates)) - 1
         given = replace(moves, noise=rates[places])

@@ -11,14 +11,13 @@ from statclosure.systems.terms import Terms
 Rows = Int[Tensor, " row"]
 
 
-class Correlation(NamedTuple):
-    """Row `first` + n is the sum over i of the rows `left` + i times `right` + i + n."""
+class Square(NamedTuple):
+    """For each n of the `powers`, the sum of x(k) x(n - k). Row `centre` + k holds x(k)."""
 
-    first: int
-    shifts: int
-    left: int
-    right: int
-    terms: int
+    first: int  # the row of the lowest n
+    powers: range
+    centre: int
+    reach: int  # the largest |k|
 
 
 class Program:
@@ -33,7 +32,7 @@ class Program:
         self.length, self.one = self.inputs, torch.arange(1)
         self.state, self.forcing, *self.controls = torch.arange(1, self.inputs).split(size)
         self.operations: dict[int, tuple[str, tuple[int, ...]]] = {}
-        self.correlations: list[Correlation] = []
+        self.squares: list[Square] = []
         self._parts: list[Terms] = []
 
     @property
@@ -70,14 +69,15 @@ class Program:
         """The reciprocals of rows: not a number, unless they are positive."""
         return self.add_operation("positive_reciprocal", rows)
 
-    def add_correlation(self, left: Rows, right: Rows) -> Rows:
-        """Σ_i left[i] right[i + n] for each n that fits. Both are successive derived rows."""
-        shifts = len(right) - len(left) + 1
-        self.correlations.append(
-            Correlation(self.length, shifts, int(left[0]), int(right[0]), len(left))
-        )
-        self.length += shifts
-        return torch.arange(self.length - shifts, self.length)
+    def add_square(self, series: Rows, powers: range) -> Rows:
+        """The coefficients of some positive powers in the square of Σ x(k) z^k, for k from -K to K.
+
+        `series` holds x in successive derived rows.
+        """
+        reach = len(series) // 2
+        self.squares.append(Square(self.length, powers, int(series[reach]), reach))
+        self.length += len(powers)
+        return torch.arange(self.length - len(powers), self.length)
 
     def add_rates(self, linear: Terms, quadratic: Terms) -> Rows:
         """Those of a quadratic system."""
@@ -101,9 +101,9 @@ class Program:
         moved = rows.tolist()
         for own, (name, operands) in other.operations.items():
             self.operations[moved[own]] = name, tuple(moved[each] for each in operands)
-        self.correlations += [
-            x._replace(first=moved[x.first], left=moved[x.left], right=moved[x.right])
-            for x in other.correlations
+        self.squares += [
+            each._replace(first=moved[each.first], centre=moved[each.centre])
+            for each in other.squares
         ]
         return self.add(Terms(indices, weight), len(derived))[-other.size :]
 

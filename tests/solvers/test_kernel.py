@@ -1,10 +1,13 @@
+import numpy as np
 import pytest
 import torch
 
 from statclosure import integrate
+from statclosure.analysis.bases import fourier_basis
 from statclosure.errors import DivergenceError
+from statclosure.solvers.fixed_step import stream_moments
 from statclosure.solvers.kernel import pieces, stage
-from statclosure.systems import Lorenz96, QuadraticSystem, Triad
+from statclosure.systems import Lorenz96, QuadraticSystem, Triad, TwoScaleLorenz96
 from statclosure.systems.program import Program
 
 
@@ -62,3 +65,26 @@ def test_compiled_code_is_cached_and_needs_no_cache(tmp_path, monkeypatch):
     assert torch.equal(run(tmp_path), first)
     (tmp_path / "a file").touch()
     assert torch.equal(run(tmp_path / "a file"), first)
+
+
+@pytest.mark.parametrize(
+    "system",
+    [Lorenz96(1003, forcing=torch.linspace(6, 9, 1003), noise=0.1), TwoScaleLorenz96()],
+    ids=["long ring", "two scales"],
+)
+def test_rows_alike_become_loops_that_agree_with_torch(system):
+    found = pieces.pieces_of(system.program, pieces.Inputs(system.size, (system.size, 1), True))
+    assert len(found) < 25 and sum(run.length for run in found) == system.size
+    start = system.random_states(11, torch.Generator().manual_seed(0))
+    ours, theirs = (integrate(system, start, [0, 0.02], backend=x) for x in ("compiled", "torch"))
+    torch.testing.assert_close(ours, theirs, rtol=1e-12, atol=1e-12)
+
+
+@pytest.mark.parametrize("size", [16, 18, 21])
+def test_moments_along_waves_are_those_of_the_states(size):
+    start = 3 + Lorenz96(size).random_states(50, torch.Generator().manual_seed(0))
+    waves = fourier_basis(size).directions
+    moments = stream_moments(Lorenz96(size), start, np.zeros(1), waves, step=0.01)
+    torch.testing.assert_close(
+        (moments.variance[0], moments.mean[0]), torch.var_mean(start @ waves, 0)
+    )

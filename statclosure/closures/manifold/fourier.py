@@ -18,6 +18,9 @@ from statclosure.systems.spectral import Modal, SpectralSystem
 from statclosure.systems.system import State, System
 from statclosure.systems.terms import Terms
 
+# (r + j i)² from r², i² and (r + i)², which spares one product in four.
+_SQUARED = (1 - 1j, -1 - 1j, 1j)
+
 
 def has_fourier_modes(system: System) -> TypeGuard[PeriodicSystem]:
     """Whether rest is a steady state with the Fourier modes as eigenmodes, and the mean stays 0."""
@@ -82,6 +85,9 @@ class ReducedWaves(SpectralSystem):
         self.register_buffer("frequencies", equations.rates[:count].imag)
         self.register_buffer("weights", torch.view_as_real(equations.weights[:count]))
         self.register_buffer("forms", torch.view_as_real(forms))
+        # With one weight for all of its terms, as QSA gives, a mode is part of the field's square.
+        alike = forms[..., -1:] * forms.new_ones(len(forms), count).triu()[:, None]
+        self.is_square = not forms.requires_grad and torch.equal(forms, alike)
 
     def reduce(self, states: Float[Tensor, "*batch site"]) -> State:
         return self.to_states(self.equations.to_modes(states.to(self.rates))[..., : self.size // 2])
@@ -103,44 +109,49 @@ class ReducedWaves(SpectralSystem):
     @cached_property
     def program(self) -> Program:
         program, count = Program(self.size), self.equations.resolved
-        low, weights = (
-            program.state.reshape(2, count),
-            torch.view_as_complex(self.forms.cpu())[:, 0],
-        )
-        mode, term = weights.nonzero().T
-        partner = self.equations.partners[mode, term]
-        high = _add_products(program, len(weights), mode, weights[mode, term], low, term, partner)
-        square = _add_square(program, torch.cat([low, high], dim=1), count)
-        real, imaginary = self.weights.cpu().T
-        turn = torch.stack([torch.stack([real, -imaginary], 1), torch.stack([imaginary, real], 1)])
-        advected = program.add_products(program.one, square.T, turn, summed=True)
-        growth, turning = self.rates.cpu().diag(), self.frequencies.cpu().diag()
-        operator = torch.cat([torch.cat([growth, -turning], 1), torch.cat([turning, growth], 1)])
-        linear = program.add_forms(operator[:, None], program.one, program.state)
-        program.add_sums(program.add_sums(advected.flatten(), linear), program.forcing)
+        low = program.state.reshape(2, count)
+        modes = torch.cat([low, self._add_unresolved(program, low)], dim=1)
+        squares = _add_squares(program, modes, range(1, count + 1))
+        # Each rate is a sum of the three squares, its mode's two parts, and the forcing.
+        from_squares = torch.view_as_complex(self.weights.cpu())[:, None] * torch.tensor(_SQUARED)
+        from_mode = self.eigenvalues.cpu()[:, None] * torch.tensor([1, 1j])
+        factors = torch.view_as_real(torch.cat([from_squares, from_mode], dim=1)).permute(2, 0, 1)
+        sources = torch.cat([squares, low]).T.expand(2, -1, -1)
+        sources = torch.cat([sources, program.forcing.reshape(2, count, 1)], dim=-1)
+        program.add_products(program.one, sources, pad(factors, (0, 1), value=1), summed=True)
         return program
 
+    def _add_unresolved(self, program: Program, low: Rows) -> Rows:
+        forms, count = torch.view_as_complex(self.forms.cpu())[:, 0], self.equations.resolved
+        if self.is_square:
+            squares = _add_squares(program, low, range(count + 1, count + len(forms) + 1))
+            factors = torch.view_as_real(forms[:, -1:] * torch.tensor(_SQUARED)).permute(2, 0, 1)
+            return program.add_products(program.one, squares.T, factors, summed=True)
+        mode, term = forms.nonzero().T
+        partner = self.equations.partners[mode, term]
+        return _add_products(program, len(forms), mode, forms[mode, term], low, term, partner)
+
     def _on_manifold(self, modal: Modal) -> Modal:
-        high = self.equations.parameterize(torch.view_as_complex(self.forms), modal)
-        return torch.cat([modal, high], dim=-1)
+        forms, count = torch.view_as_complex(self.forms), self.equations.resolved
+        if not self.is_square:
+            return torch.cat([modal, self.equations.parameterize(forms, modal)], dim=-1)
+        # Entry n of this convolution belongs to the wavenumber n + 2.
+        spectrum = torch.fft.fft(modal, scipy.fft.next_fast_len(2 * count))
+        square = torch.fft.ifft(spectrum * spectrum)[..., count - 1 : count - 1 + len(forms)]
+        return torch.cat([modal, square * forms[:, 0, -1].to(square)], dim=-1)
 
 
-def _add_square(program: Program, parts: Rows, count: int) -> Rows:
-    """The real and imaginary rows of the first modes of a field's square, from those of the field.
-
-    With r and i those of wavenumber k, of either sign, and h = r + i, mode n has the parts
-    Σ h(k) h(k + n) and 2 Σ r(k) i(k + n).
-    """
+def _add_squares(program: Program, parts: Rows, powers: range) -> Rows:
+    """Some coefficients of r², i² and (r + i)², for the parts r and i of a field's modes."""
     reach = parts.shape[1]
-    waves = torch.arange(-reach, reach + count + 1)
-    pairs = parts.T[(waves.abs() - 1).clamp(0, reach - 1)]
-    signs = torch.stack([waves.sign().abs(), waves.sign()], dim=1) * (waves <= reach)[:, None]
-    both = program.add_products(program.one, pairs, signs, summed=True)
-    real = program.add_products(program.one, pairs[:-count, 0], 2 * signs[:-count, 0])
-    imaginary = program.add_products(program.one, pairs[1:, 1], signs[1:, 1])
-    return torch.stack(
-        [program.add_correlation(both[:-count], both[1:]), program.add_correlation(real, imaginary)]
+    waves = torch.arange(-reach, reach + 1)
+    pairs = parts.T[(waves.abs() - 1).clamp_min(0)]
+    signs = torch.stack([waves.sign().abs(), waves.sign()], dim=1)
+    series = (
+        program.add_products(program.one, pairs, signs * torch.tensor(kept), summed=True)
+        for kept in ([1, 0], [0, 1], [1, 1])
     )
+    return torch.stack([program.add_square(each, powers) for each in series])
 
 
 def _add_products(

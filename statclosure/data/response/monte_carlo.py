@@ -41,6 +41,7 @@ _MANY_SCENARIOS, _GROUPS_OF_MANY = 512, 2
 _FEWEST_SHARDS, _LARGEST_SHARD = 8, 16384
 Shard = tuple[int, list[int]]  # the scenario, and the members at which its groups begin and end
 _MOST_GROUPS_AT_ONCE = 4096  # on a GPU; the host keeps the moments of each until all have run
+_NUMBERS_SIDE_BY_SIDE = 2**19
 FEWEST_MEMBERS = 2 * _FEWEST_GROUPS
 _RESULT_NAMES = {*LAYOUT, *DIMS, "mode"} - {"forcing", "damping"}
 
@@ -160,10 +161,18 @@ def run_scenarios(
 
     def in_turn(shard: Shard) -> dict[str, Any]:
         driven, solve = system.driven(**scenarios.controls_of(shard[0])), solver_for(shard)
-        try:
-            return summed([solve(driven, start.to(device)) for start in groups_of(shard)])
-        except DivergenceError as error:
-            raise DivergenceError(f"In a group of scenario {shard[0]}, {error}") from error
+        found: list[EnsembleMoments] = []
+        for _, alike in groupby(sorted(groups_of(shard), key=len), len):
+            starts = list(alike)
+            # Side by side they share a plan, but torch is slow on arrays that leave the cache.
+            count = max(1, _NUMBERS_SIDE_BY_SIDE // starts[0].numel())
+            for first in range(0, len(starts), count):
+                together = torch.stack(starts[first : first + count], dim=1).to(device)
+                try:
+                    found += solve(driven, together).by_group()
+                except DivergenceError as error:
+                    raise DivergenceError(f"In groups of scenario {shard[0]}, {error}") from error
+        return summed(found)
 
     def at_once(batch: list[Shard]) -> list[dict[str, Any]]:
         """Groups of one size run side by side, each under the controls of its own scenario."""

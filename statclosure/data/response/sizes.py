@@ -9,6 +9,7 @@ import torch
 
 from statclosure.data.response.equilibrium_sample import ample_for
 from statclosure.data.response.monte_carlo import FEWEST_MEMBERS
+from statclosure.solvers.backends import backend_of
 from statclosure.systems import QuadraticSystem
 
 USUAL_SCENARIOS = 320
@@ -39,9 +40,10 @@ class Cost:
         system = self.system
         terms = len(system.linear_terms.weight) + len(system.quadratic_terms.weight)
         sources = system.noise_amplitude.shape[-1] * system.stochastic
-        per_step = (6 + 0.2 * (terms + system.size)) * (1 if system.has_program else 20)
+        per_step = 1 + 0.2 * (terms + system.size)
+        per_step = per_step if backend_of(system).name == "compiled" else 100 + 20 * per_step
         outputs = len(self.time) * 0.07 * system.size**2
-        return 1e-9 * (duration / self.step * (per_step + 9 * sources) + outputs)
+        return 1e-9 * (duration / self.step * (per_step + 0.8 * sources) + outputs)
 
     @property
     def run(self) -> float:

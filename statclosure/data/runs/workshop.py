@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from statclosure.checks import as_positive, require_choice
 from statclosure.errors import InputError, StatclosureError
+from statclosure.solvers.backends import backend_of
 from statclosure.solvers.fixed_step import stream
 from statclosure.solvers.integration import generator_for, integrate
 from statclosure.solvers.time_scales import estimate_time_scales
@@ -209,7 +210,8 @@ class _SystemWorkshop(Workshop):
     def scenarios_at_once(self, members: int) -> int:
         """On torch's path, a small ensemble would spend its time on calls."""
         fitting = _VALUES_AT_ONCE // (members * self.system.size)
-        return 1 if self.system.has_program else int(np.clip(fitting, 1, _MOST_AT_ONCE))
+        is_compiled = backend_of(self.system).name == "compiled"
+        return 1 if is_compiled else int(np.clip(fitting, 1, _MOST_AT_ONCE))
 
     def finer(self) -> Workshop | None:
         if not self.may_refine:

@@ -14,7 +14,7 @@ from statclosure.systems.terms import Terms
 # The weight of each product of two rows. Row 0 is the number 1.
 Sum = dict[tuple[int, int], float]
 
-_MOST_TERMS = 2**20
+_MOST_TERMS, _LARGEST_WEIGHT = 2**20, 1e30
 # A product of longer sums is not multiplied out, nor is a longer sum copied.
 _SHORT_SUM = 4
 
@@ -78,6 +78,9 @@ class Algebra:
     def _in_the_way(self, *pair: int) -> Sequence[int]:
         """Those of two factors that must be rows of their own first."""
         sums = [self.sums[place] for place in pair]
+        scales = [abs(x * y) for x in sums[0].values() for y in sums[1].values()]
+        if not all(1 / _LARGEST_WEIGHT < each < _LARGEST_WEIGHT for each in scales):
+            return pair  # In SI units, a product of weights may be no float32.
         if any(each.keys() <= {(0, 0)} for each in sums):
             return ()
         # To multiply out two sums, as in (u - 300)², could cancel many digits.

@@ -84,7 +84,7 @@ def _traced(
 
 def _widens(operation: object, result: torch.dtype, given: torch.dtype) -> bool:
     """The kernel works in the state's float type, which the function has reason to distrust."""
-    return name_of(operation) == "_to_copy" and result.itemsize > given.itemsize
+    return name_of(operation) == "_to_copy" and result == torch.float64 != given
 
 
 @lru_cache(maxsize=16)

@@ -7,11 +7,11 @@ import torch
 
 from statclosure.solvers.kernel.pieces import Table
 from statclosure.solvers.kernel.vector_code import Vector, VectorWriter
-from statclosure.systems.program import Correlation, Program
+from statclosure.systems.program import Program, Square
 from statclosure.systems.terms import Terms
 
 # Independent sums, so that each addition need not wait for the one before.
-_TERMS_AT_ONCE, _SHIFTS_AT_ONCE = 2, 4
+_TERMS_AT_ONCE, _POWERS_AT_ONCE = 2, 6
 
 
 def tables(program: Program) -> Terms:
@@ -43,28 +43,29 @@ def look_up(
         out.store(sum(sums[1:], sums[0]), rows, row)
 
 
-def correlate(out: VectorWriter, rows: Any, correlation: Correlation) -> None:
-    """Several shifts and terms at once share their loads, which leaves the multipliers busy."""
-    first, shifts, left, right, terms = correlation
+def square(out: VectorWriter, rows: Any, series: Square) -> None:
+    """Several powers and terms at once share their loads, which leaves the multipliers busy."""
+    first, powers, centre, reach = series
 
-    def add(sums: list[Vector], shift: Any, term: Any, count: int) -> None:
-        value = cache(lambda offset: out.load(rows, out.count(shift, term, right + offset)))
+    def add(sums: list[Vector], some: range, k: Any, count: int) -> None:
+        """The terms from this k on."""
+        partner = cache(lambda n: out.load(rows, out.count(out.times(k, -1), centre + n)))
         for offset in range(count):
-            factor = out.load(rows, out.count(term, left + offset))
-            for index in range(len(sums)):
-                sums[index] += factor * value(offset + index)
+            factor = out.load(rows, out.count(k, centre + offset))
+            for index, n in enumerate(some):
+                sums[index] += factor * partner(n - offset)
 
-    def write(shift: Any, count: int) -> None:
-        sums, looped = [out.spread(0.0)] * count, terms - terms % _SHIFTS_AT_ONCE
-        if looped:
-            with out.loop(0, looped, _SHIFTS_AT_ONCE, sums) as (term, sums):
-                add(sums, shift, term, _SHIFTS_AT_ONCE)
-        add(sums, shift, looped, terms - looped)
-        for index, total in enumerate(sums):
-            out.store(total, rows, out.count(shift, first + index))
-
-    if whole := shifts - shifts % _SHIFTS_AT_ONCE:
-        with out.loop(0, whole, _SHIFTS_AT_ONCE) as (shift, _):
-            write(shift, _SHIFTS_AT_ONCE)
-    if shifts > whole:
-        write(whole, shifts - whole)
+    for done in range(0, len(powers), _POWERS_AT_ONCE):
+        some = powers[done : done + _POWERS_AT_ONCE]
+        # The terms with k > n / 2 each stand for two. From `start` on, all these n have them.
+        sums, start = [out.spread(0.0)] * len(some), min(some[-1] // 2, reach) + 1
+        end = reach + 1 - (reach + 1 - start) % _TERMS_AT_ONCE
+        if end > start:
+            with out.loop(start, end, _TERMS_AT_ONCE, sums) as (k, sums):
+                add(sums, some, k, _TERMS_AT_ONCE)
+        add(sums, some, end, reach + 1 - end)
+        for n, total in zip(some, sums, strict=True):
+            for k in range((n + 1) // 2, start):
+                product = out.load(rows, centre + k) * out.load(rows, centre + n - k)
+                total += product * 0.5 if 2 * k == n else product
+            out.store(total + total, rows, first + n - powers.start)

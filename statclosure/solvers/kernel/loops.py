@@ -28,7 +28,7 @@ class Code(NamedTuple):
 class Stretch(NamedTuple):
     sizes: ndarray
     is_output: ndarray
-    controls: ndarray  # (move, 3, value)
+    controls: ndarray  # (move, 3, value), or (1, 1, value) if they are steady
     is_euler: bool
 
 
@@ -40,7 +40,6 @@ class Noise(NamedTuple):
 
 
 class Results(NamedTuple):
-    moved: ndarray  # (member, site)
     outputs: ndarray  # (member, time, site), unless there is a tally
     directions: ndarray
     origins: ndarray
@@ -81,21 +80,20 @@ def run_blocks(
     members: ndarray,
     results: Results,
     work: ndarray,
-    first_member: int,
-    last_member: int,
 ) -> None:
-    """For some of `members`, fill `moved`, and fill `outputs` or add to the `sums`.
+    """Move the `members` in place, and fill `outputs` or add to the `sums`.
 
     `work` holds six blocks, and then rows for a stage, a tally or the sources of the noise.
     """
     (_, sites, width), times = work.shape, results.outputs.shape[1]
-    row, stage_row = sites * work.itemsize, stretch.controls.strides[1]
+    row = sites * work.itemsize
+    stage_row = stretch.controls.strides[1] if stretch.controls.shape[1] > 1 else 0
     state, one, two, three, shaking, kicked, rows = [
         _address(work) + index * work.strides[0] for index in range(7)
     ]
     streams, amplitudes = _address(noise.streams), _address(noise.amplitudes)
-    for first in range(first_member, last_member, width):
-        used, slot = min(width, last_member - first), 0
+    for first in range(0, len(members), width):
+        used, slot = min(width, len(members) - first), 0
         shared, own_streams = (shaking, rows, used), streams + first * noise.streams.itemsize
         _call(code.take, _address(members) + first * row, state, sites, used)
         for move, size in enumerate(stretch.sizes):
@@ -129,16 +127,16 @@ def run_blocks(
                 continue
             if code.tally:
                 origin = _address(results.origins) + slot * row
-                if first == first_member or used < width:
+                if first == 0 or used < width:
                     block = work[(result - _address(work)) // work.strides[0]]
-                    _fill_spare_lanes(block, results.origins[slot], used, first == first_member)
+                    _fill_spare_lanes(block, results.origins[slot], used, first == 0)
                 sums = _address(results.sums) + slot * results.sums.strides[0]
                 _call(code.tally, result, origin, _address(results.directions), sums, rows, used)
             else:
                 output = _address(results.outputs) + (first * times + slot) * row
                 _call(code.give, output, result, times * sites, used)
             slot += 1
-        _call(code.give, _address(results.moved) + first * row, state, sites, used)
+        _call(code.give, _address(members) + first * row, state, sites, used)
 
 
 @numba.njit(inline="always")

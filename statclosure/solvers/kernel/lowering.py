@@ -10,9 +10,10 @@ from torch import Tensor
 
 from statclosure.solvers.kernel.algebra import Algebra, Operand, Symbols
 from statclosure.solvers.kernel.elementary import OPERATIONS
+from statclosure.solvers.kernel.pieces import MOST_SPELLED_OUT
 from statclosure.solvers.kernel.tape import Constant, Entry, Result, Tape, UntraceableError, name_of
 
-# Operations that only move entries, with how many of their arguments are values and not indices.
+# Operations that only move entries, with those of their arguments that are no indices.
 _MOVES = (
     dict.fromkeys(["alias", "clone", "detach", "diagonal", "expand", "flip", "index", "t"], (0,))
     | dict.fromkeys(["index_select", "permute", "repeat", "roll", "select", "slice"], (0,))
@@ -23,6 +24,7 @@ _MOVES = (
 _FILLED = {"zeros_like": 0.0, "ones_like": 1.0, "empty_like": 0.0}
 _FILLED |= {"new_zeros": 0.0, "new_ones": 1.0, "new_empty": 0.0}
 _HIGHEST_MULTIPLIED = 16  # power
+_LARGEST_MATRIX = 2**16  # entries
 
 
 class _Rules:
@@ -83,15 +85,19 @@ class _Rules:
         return self.pow(self.sum(self.pow(sizes, order), *axes), 1 / order)
 
     def bmm(self, left: Symbols | Tensor, right: Symbols | Tensor) -> Symbols:
+        for matrix in (each for each in (left, right) if isinstance(each, Tensor)):
+            if matrix.numel() > _LARGEST_MATRIX or matrix.count_nonzero() > MOST_SPELLED_OUT:
+                raise UntraceableError("is too long")
         rows = _viewed(left, lambda x: x[..., :, None, :])
         return self.sum(self._multiply(rows, _viewed(right, lambda x: x.mT[..., None, :, :])), [-1])
 
     mm = bmm
 
-    def mv(self, matrix: Operand, vector: Operand) -> Symbols:
-        return self.sum(self._multiply(matrix, vector), [-1])
+    def mv(self, matrix: Symbols | Tensor, vector: Symbols | Tensor) -> Symbols:
+        return Symbols(self.bmm(matrix, _viewed(vector, lambda x: x[:, None])).places[:, 0])
 
-    dot = mv
+    def dot(self, left: Operand, right: Operand) -> Symbols:
+        return self.sum(self._multiply(left, right))
 
     def addmm(self, base: Operand, left: Any, right: Any) -> Symbols:
         return self._add(base, self.bmm(left, right))
@@ -135,6 +141,7 @@ class _Rules:
 
 
 _OTHERS = {"_to_copy", "full_like", "new_full", "zero"}
+_LOGIC = {*OPERATIONS, "bitwise_and", "bitwise_not", "bitwise_or"}
 KNOWN = {*OPERATIONS, *_MOVES, *_FILLED, *_OTHERS, *(x for x in vars(_Rules) if x[0] != "_")}
 
 
@@ -151,6 +158,9 @@ def lower(tape: Tape, algebra: Algebra, inputs: Sequence[Symbols]) -> Operand:
 
     for entry in tape.entries:
         name, arguments = name_of(entry.operation), thawed(entry.arguments)
+        is_logic = entry.dtype == torch.bool and (name in _LOGIC or name in _MOVES)
+        if not (entry.dtype.is_floating_point or is_logic):
+            raise UntraceableError(f"makes whole numbers or truth values by {name.strip('_')}")
         if name in _MOVES:
             results += _moved(entry, algebra, arguments)
             continue
@@ -163,14 +173,11 @@ def lower(tape: Tape, algebra: Algebra, inputs: Sequence[Symbols]) -> Operand:
 
 def _rule(entry: Entry, rules: _Rules, algebra: Algebra) -> Callable[..., Symbols]:
     name, options = name_of(entry.operation), dict(entry.options)
-    is_logic = name.startswith("bitwise") or (name in OPERATIONS and entry.dtype == torch.bool)
-    if not (entry.dtype.is_floating_point or is_logic):
-        raise UntraceableError(f"makes whole numbers or truth values by {name.strip('_')}")
     if name == "_to_copy":
         return lambda value: Symbols(value.places.clone())
     if name in _FILLED or name in _OTHERS:
         return partial(_filled, name, algebra)
-    if unknown := options.keys() - {"alpha", "value"} or (name == "addmm" and options):
+    if unknown := options.keys() - (set() if name == "addmm" else {"alpha", "value"}):
         raise UntraceableError(f"uses {name} with {', '.join(unknown)}")
     rule = getattr(rules, name, None) or partial(algebra.apply, name)
     return partial(rule, **options)
@@ -189,7 +196,8 @@ def _moved(entry: Entry, algebra: Algebra, arguments: list[Any]) -> list[Symbols
     def places(value: Any) -> Any:
         if isinstance(value, list):
             return [places(each) for each in value]
-        return algebra.symbols(value).places
+        found = algebra.symbols(value).places
+        return found if isinstance(value, Symbols | Tensor) else int(found)
 
     if name == "constant_pad_nd":
         arguments = [*arguments, 0.0][:3]
@@ -198,8 +206,6 @@ def _moved(entry: Entry, algebra: Algebra, arguments: list[Any]) -> list[Symbols
     is_accumulated = name == "index_put" and any(given[3:])
     if is_accumulated or any(isinstance(x, Symbols) for each in indices for x in each):
         raise UntraceableError(f"uses {name} with indices that depend on the state, or that add up")
-    if name == "fill":
-        operation = torch.Tensor.fill_
     result = operation(*given, **dict(entry.options))
     return [Symbols(result)] if isinstance(result, Tensor) else list(map(Symbols, result))
 

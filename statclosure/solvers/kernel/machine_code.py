@@ -25,9 +25,11 @@ def layout_for(rows: int, dtype: torch.dtype) -> Layout:
     """The block for a system that works on so many rows, which should stay in the first cache.
 
     A vector fills a cache line. Small systems take several, so that a call has enough to do.
+    Large ones take half of one, unless that would leave a register half empty.
     """
     groups = min(_MOST_GROUPS, 2 ** max(0, (_ROWS_IN_CACHE // rows).bit_length() - 1))
-    return Layout(dtype, 64 // dtype.itemsize, groups)
+    is_halved = rows > 2 * _ROWS_IN_CACHE and "+avx512f" not in _processor()[2]
+    return Layout(dtype, (32 if is_halved else 64) // dtype.itemsize, groups)
 
 
 def compile_function(

@@ -5,6 +5,7 @@ drops them. Both float types get the same numbers, of which none lies beyond 6.6
 """
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -31,18 +32,32 @@ def compile_draw(sources: int, layout: Layout) -> Function:
         streams, spread = out.code.bitcast(streams, WORD.as_pointer()), out.spread(scale)
         places = [out.count(out.first_member, out.times(stride, n)) for n in range(STREAM_WORDS)]
 
-        def draw(first: Any, count: int, stream: list[Vector]) -> None:
-            for offset, normal in enumerate(_normals(stream)[:count]):
+        words = out.code.bitcast(block, WORD.as_pointer())
+
+        def place_of(row: Any, offset: int = 0) -> Any:
+            number = out.count(out.times(out.count(row, offset), layout.members), out.first_member)
+            return out.times(number, layout.dtype.itemsize // 4)
+
+        def keep(first: Any, normals: Sequence[Vector]) -> None:
+            for offset, normal in enumerate(normals):
                 row = out.count(first, offset)
                 factor = spread * out.entry(amplitudes, row)
                 out.store(normal.cast("fpext", layout.number) * factor, block, row)
 
         stream = [out.load_at(streams, place) for place in places]
-        if sources > 1:
-            with out.loop(0, sources - 1, 2, stream) as (first, stream):
-                draw(first, 2, stream)
-        if sources % 2:
-            draw(sources - 1, 1, stream)
+        if paired := sources - sources % 2:
+            # In short passes, of which the processor can overlap several turns.
+            with out.loop(0, paired, 2, stream) as (row, stream):
+                for offset in range(2):
+                    out.store_at(_next_word(stream), words, place_of(row, offset))
+            with out.loop(0, paired, 2) as (row, _):
+                radius = _radius(out.load_at(words, place_of(row)))
+                out.store_at(radius.cast("bitcast", WORD), words, place_of(row))
+            with out.loop(0, paired, 2) as (row, _):
+                radius, direction = (out.load_at(words, place_of(row, n)) for n in range(2))
+                keep(row, _on_circle(radius.cast("bitcast", _SINGLE), direction))
+        if sources > paired:
+            keep(paired, _on_circle(_radius(_next_word(stream)), _next_word(stream))[:1])
         with out.code.if_then(out.code.icmp_signed("!=", advances, out.count(0))):
             for word, place in zip(stream, places, strict=True):
                 out.store_at(word, streams, place)
@@ -50,10 +65,12 @@ def compile_draw(sources: int, layout: Layout) -> Function:
     return compile_function([write], layout, arrays=3, numbers=1, counts=2)
 
 
-def _normals(stream: list[Vector]) -> tuple[Vector, Vector]:
-    distance, direction = _next_word(stream), _next_word(stream)
-    uniform = (distance >> 1).cast("sitofp", _SINGLE) * 2.0**-31 + 2.0**-32
-    radius = (plain_log(uniform) * -2.0).call("sqrt")
+def _radius(word: Vector) -> Vector:
+    uniform = (word >> 1).cast("sitofp", _SINGLE) * 2.0**-31 + 2.0**-32
+    return (plain_log(uniform) * -2.0).call("sqrt")
+
+
+def _on_circle(radius: Vector, direction: Vector) -> tuple[Vector, Vector]:
     # The highest bit chooses a half of the circle, and the others an angle in it.
     radius = radius.call("copysign", direction.cast("bitcast", _SINGLE))
     angle = (direction << 1).cast("sitofp", _SINGLE) * (math.pi * 2.0**-32)

@@ -1,12 +1,13 @@
 """A `Program` cut into the pieces from which its code is written."""
 
 from collections.abc import Iterator
+from functools import lru_cache
 from itertools import groupby
 from typing import NamedTuple
 
-import torch
+import numpy as np
 
-from statclosure.systems.program import Correlation, Program
+from statclosure.systems.program import Program, Square
 
 # Sizes are in terms. More would take seconds to compile, and would not fit the instruction cache.
 MOST_SPELLED_OUT = 3000
@@ -39,7 +40,7 @@ class Row(NamedTuple):
 
     number: int
     operation: str
-    signs: tuple[float, ...]  # each weight if it is ±1, which needs no multiplication; or else 0
+    signs: tuple[int, ...]  # each weight if it is ±1, which needs no multiplication; or else 0
     indices: tuple[int, ...]
 
     @property
@@ -67,59 +68,71 @@ class Table(NamedTuple):
     end: int
 
 
-Piece = Run | Table | Correlation
+Piece = Run | Table | Square
+
+
+class _Pattern(NamedTuple):
+    """A program without its weights, as a key: the candidates of a fit have one in common."""
+
+    derived: range
+    indices: bytes
+    signs: bytes
+    operations: tuple[Row, ...]
+    squares: tuple[Square, ...]
+
+    def sums(self) -> list[int]:
+        others = {row.number for row in self.operations}
+        others |= {each.first + n for each in self.squares for n in range(len(each.powers))}
+        return [row for row in self.derived if row not in others]
 
 
 def pieces_of(program: Program, inputs: Inputs) -> tuple[Piece, ...]:
-    """Programs that differ only in their weights have the same pieces."""
-    terms, rows = len(program.terms.weight), program.length - program.inputs
-    if terms <= max(MOST_SPELLED_OUT, _DENSE_ROW * rows):
-        runs = _runs(_rows(program, inputs), inputs)
-        if sum(run.size for run in runs) <= MOST_SPELLED_OUT:
-            return _in_order(*runs, *program.correlations)
-    operations = [Row(row, name, (), given) for row, (name, given) in program.operations.items()]
-    is_sum, tables = _is_sum(program), []
-    for holds, group in groupby(range(program.inputs, program.length), is_sum.__getitem__):
-        if holds:
-            first, *others = group
-            tables.append(Table(first, first + 1 + len(others)))
-    return _in_order(*tables, *_runs(operations, inputs), *program.correlations)
+    """Other weights give the same pieces, unless they are ±1 or are equal all along a run."""
+    indices, weights = (each.numpy() for each in program.terms)
+    pattern = _Pattern(
+        range(program.inputs, program.length),
+        indices.T.tobytes(),
+        np.where(abs(weights) == 1, weights, 0).astype(np.int8).tobytes(),
+        tuple(Row(row, name, (), given) for row, (name, given) in program.operations.items()),
+        tuple(program.squares),
+    )
+    pieces = _pieces(pattern, inputs, MOST_SPELLED_OUT)
+    return tuple(_sharing_weights(x, weights) if isinstance(x, Run) else x for x in pieces)
 
 
-def _in_order(*pieces: Piece) -> tuple[Piece, ...]:
-    return tuple(sorted(pieces, key=lambda x: x.row.number if isinstance(x, Run) else x.first))
+@lru_cache(maxsize=16)
+def _pieces(pattern: _Pattern, inputs: Inputs, most: int) -> list[Piece]:
+    first_rate = pattern.derived.stop - inputs.size
+    if len(pattern.signs) <= max(most, _DENSE_ROW * len(pattern.derived)):
+        runs = _runs(_rows(pattern, inputs), inputs, first_rate)
+        if sum(run.size for run in runs) <= most:
+            return _in_order(*runs, *pattern.squares)
+    successive = groupby(enumerate(pattern.sums()), lambda pair: pair[1] - pair[0])
+    groups = ([row for _, row in group] for _, group in successive)
+    tables = [Table(rows[0], rows[-1] + 1) for rows in groups]
+    operations = _runs(sorted(pattern.operations), inputs, first_rate)
+    return _in_order(*tables, *operations, *pattern.squares)
 
 
-def _is_sum(program: Program) -> list[bool]:
-    is_sum = torch.ones(program.length, dtype=torch.bool)
-    is_sum[list(program.operations)] = False
-    for each in program.correlations:
-        is_sum[each.first : each.first + each.shifts] = False
-    return is_sum.tolist()
+def _in_order(*pieces: Piece) -> list[Piece]:
+    return sorted(pieces, key=lambda x: x.row.number if isinstance(x, Run) else x.first)
 
 
-def _rows(program: Program, inputs: Inputs) -> list[Row]:
-    indices, weight = program.terms
-    all_signs, is_sum = (weight * (weight.abs() == 1)).tolist(), _is_sum(program)
-    sums: dict[int, list[tuple[int, int, int]]] = {
-        row: [] for row in range(program.inputs, program.length) if is_sum[row]
-    }
-    for place, (row, left, right) in enumerate(indices.T.tolist()):
+def _rows(pattern: _Pattern, inputs: Inputs) -> list[Row]:
+    signs = np.frombuffer(pattern.signs, np.int8).tolist()
+    indices = np.frombuffer(pattern.indices, np.int64).reshape(-1, 3).tolist()
+    sums: dict[int, list[int]] = {row: [] for row in pattern.sums()}
+    for place, (row, left, right) in enumerate(indices):
         if not (inputs.is_zero(left) or inputs.is_zero(right)):
-            sums[row].append((left, right, place))
-    rows = [
-        Row(row, "", tuple(all_signs[x[2]] for x in terms), tuple(n for x in terms for n in x))
-        for row, terms in sums.items()
-    ]
-    rows += [Row(row, name, (), given) for row, (name, given) in program.operations.items()]
-    return sorted(rows)
+            sums[row] += left, right, place
+    rows = [Row(n, "", tuple(signs[k] for k in x[2::3]), tuple(x)) for n, x in sums.items()]
+    return sorted([*rows, *pattern.operations])
 
 
-def _runs(rows: list[Row], inputs: Inputs) -> list[Run]:
+def _runs(rows: list[Row], inputs: Inputs, first_rate: int) -> list[Run]:
     alone = [Run(row, (0,) * len(row.indices), 1) for row in rows]
     if sum(run.size for run in alone) <= _SHORT:
         return alone
-    first_rate = rows[-1].number + 1 - inputs.size
 
     def likeness(place: int) -> tuple[object, ...]:
         row = rows[place]
@@ -144,3 +157,15 @@ def _even_runs(alike: list[Run]) -> Iterator[Run]:
             yield Run(alike[first].row, common, end - first)
             done = end
     yield from alike[done:]
+
+
+def _sharing_weights(run: Run, weights: np.ndarray) -> Run:
+    """A weight that is the same in every row is then loaded once."""
+    if run.length == 1:
+        return run
+    strides = list(run.strides)
+    for slot in range(2, 3 * len(run.row.signs), 3):
+        first, stride = run.row.indices[slot], strides[slot]
+        if (weights[first + stride * np.arange(run.length)] == weights[first]).all():
+            strides[slot] = 0
+    return run._replace(strides=tuple(strides))

@@ -13,9 +13,9 @@ from statclosure.solvers.kernel.elementary import OPERATIONS
 from statclosure.solvers.kernel.machine_code import Function, compile_function
 from statclosure.solvers.kernel.pieces import ROWS_PER_TURN, Inputs, Piece, Run, Table, pieces_of
 from statclosure.solvers.kernel.vector_code import Layout, Vector, VectorWriter
-from statclosure.systems.program import Correlation, Program
+from statclosure.systems.program import Program, Square
 
-_TERMS_PER_PART = 200
+_TERMS_PER_PART, _LONGEST_CHAIN = 200, 10
 
 Index = tuple[int, int]  # its value in a loop's first turn, and what it gains from row to row
 Signed = tuple[bool, Vector]  # Signs are carried along, so that they cost no multiplication.
@@ -89,8 +89,8 @@ class _StageWriter:
         if isinstance(piece, Table):
             length = self.first_rate + self.inputs.size
             long_sums.look_up(self.out, self.rows, self.weights, self.indices, length, piece)
-        elif isinstance(piece, Correlation):
-            long_sums.correlate(self.out, self.rows, piece)
+        elif isinstance(piece, Square):
+            long_sums.square(self.out, self.rows, piece)
         else:
             self._write_run(piece)
 
@@ -142,10 +142,15 @@ class _StageWriter:
         signed = []
         for left, right, place, sign in group:
             value = self._value(right if left == factor else left)
-            weighted = value if sign else self.out.entry(self.weights, self._place(place)) * value
+            weighted = value if sign else self._weight(place) * value
             signed.append((sign < 0, weighted))
         negative, total = _summed(signed)
         return negative, total if factor == _ONE else self._value(factor) * total
+
+    def _weight(self, place: Index) -> Vector:
+        if (key := ("weight", place)) not in self.known:
+            self.known[key] = self.out.entry(self.weights, self._place(place))
+        return self.known[key]
 
     def _value(self, row: Index) -> Vector:
         if row not in self.known:
@@ -177,6 +182,8 @@ class _StageWriter:
 
 
 def _summed(signed: Sequence[Signed]) -> Signed:
+    if len(signed) > _LONGEST_CHAIN:  # Each addition of a chain waits for the one before.
+        signed = [_summed(signed[: len(signed) // 2]), _summed(signed[len(signed) // 2 :])]
     (flipped, total), *others = sorted(signed, key=itemgetter(0))
     for negative, each in others:
         total = total + each if negative == flipped else total - each

@@ -19,9 +19,8 @@ class Streams:
 
     def __init__(self, members: int, sources: int, generator: torch.Generator | None) -> None:
         key = torch.randint(2**32, [4], generator=generator, device="cpu").tolist()
-        padded = members + -members % _WIDEST_VECTOR
-        words = np.random.PCG64(key).random_raw(padded * STREAM_WORDS // 2).view(np.uint32)
-        self.states = np.ascontiguousarray(words.reshape(padded, STREAM_WORDS).T)
+        words = np.random.PCG64(key).random_raw(members * STREAM_WORDS // 2).view(np.uint32)
+        self.states = words.reshape(members, STREAM_WORDS).T
         self.members, self.sources = members, sources
 
     def normals(self, is_aside: NDArray[np.bool_]) -> Float[Tensor, "move member source"]:
@@ -32,5 +31,15 @@ class Streams:
         normals = np.empty((len(is_aside), self.members, self.sources), np.float32)
         ones = np.ones(self.sources, np.float32)
         work = torch.empty(self.sources, layout.members, dtype=torch.float32).numpy()
-        draw_blocks(draw.address, give.address, self.states, ones, is_aside, work, normals)
+        states = padded(self.states)
+        draw_blocks(draw.address, give.address, states, ones, is_aside, work, normals)
+        self.states[:] = states[:, : self.members]
         return torch.from_numpy(normals)
+
+
+def padded(states: NDArray[np.uint32]) -> NDArray[np.uint32]:
+    """A copy of the (word, member) states, with room for the spare lanes of the last vector."""
+    words, members = states.shape
+    copy = np.zeros((words, members + -members % _WIDEST_VECTOR), np.uint32)
+    copy[:, :members] = states
+    return copy

@@ -27,18 +27,18 @@ class Tally:
     """
 
     def __init__(self, directions: Float[Tensor, "site direction"], layout: Layout) -> None:
-        self.directions, self.lanes = directions.detach().double().numpy(), layout.lanes
+        self.directions, self.lanes = directions.detach().double().numpy(), layout.lanes // 2
         sites, columns = len(self.directions), self.directions.T
         kinds = _symmetries(columns)
         if kinds is None:
-            self.order, counts = np.arange(len(columns)), (len(columns),)
+            order, counts = np.arange(len(columns)), (len(columns),)
         else:
-            self.order, counts = kinds.argsort(), tuple(np.bincount(kinds, minlength=4).tolist())
+            order, counts = kinds.argsort(), tuple(np.bincount(kinds, minlength=4).tolist())
             quarter = np.arange(sites // 4 + 1)
             shares = np.where(4 * quarter % sites, 1.0, 0.5)  # The ends are their own images.
-            columns = columns[self.order][:, quarter] * shares
+            columns = columns[order][:, quarter] * shares
         self.matrix = from_numpy(columns.copy()).to(layout.dtype).numpy()
-        self.function = _compile(sites, counts, layout)
+        self.function, self.places = _compile(sites, counts, layout), order.argsort()
 
     def arrays(self, times: int) -> tuple[ndarray, ndarray]:
         """Room for the origins and the sums."""
@@ -46,9 +46,10 @@ class Tally:
         return np.zeros((times, sites), dtype), np.zeros((times, count, 2, self.lanes), dtype)
 
     def moments(self, origins: ndarray, sums: ndarray, members: int) -> EnsembleMoments:
-        totals = from_numpy(sums).sum(dim=-1).numpy()[:, self.order.argsort()].astype(float)
-        first, second = totals[..., 0], totals[..., 1]
         with np.errstate(all="ignore"):  # A run that blows up is reported from its result.
+            totals = sums.reshape(-1, self.lanes) @ np.ones(self.lanes, sums.dtype)
+            totals = totals.reshape(sums.shape[:-1]).astype(float)[:, self.places]
+            first, second = totals[..., 0], totals[..., 1]
             mean = origins @ self.directions + first / members
             variance = (second - first**2 / members).clip(0) / max(members - 1, 1)
         return EnsembleMoments(members, from_numpy(mean), from_numpy(variance))
@@ -83,17 +84,17 @@ def _compile(sites: int, counts: tuple[int, ...], layout: Layout) -> Function:
             return out.load(state, site) - out.entry(origin, site)
 
         def add(column: Any, value: Vector) -> None:
-            for index, power in enumerate([value, value * value]):
-                place = out.times(out.count(column, column, index), layout.lanes)
-                out.store_at(out.load_at(sums, place) + power, sums, place)
+            # The sums of all times must stay in a cache, so they are half as wide.
+            low, high = value.halves()
+            for index, power in enumerate([low + high, low * low + high * high]):
+                place = out.times(out.count(column, column, index), low.lanes)
+                out.store_at(out.load_at(sums, place, low.lanes) + power, sums, place)
 
         with out.loop(0, rows) as (site, _):
             values = [deviation(site)]
             if is_folded:
-                turned, mirrored = (
-                    out.count(site, sites // 2),
-                    out.count(out.times(site, -1), sites),
-                )
+                turned = out.count(site, sites // 2)
+                mirrored = out.count(out.times(site, -1), sites)
                 images = out.code.urem(mirrored, out.count(sites)), out.count(mirrored, -sites // 2)
                 values = _folded(*values, deviation(turned), *map(deviation, images))
             for kind, value in enumerate(values):

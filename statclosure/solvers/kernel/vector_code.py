@@ -75,6 +75,11 @@ class Vector:
         kind = ir.VectorType(element, self.lanes)
         return Vector(self.code, getattr(self.code, instruction)(self.value, kind))
 
+    def halves(self) -> list["Vector"]:
+        kind, lanes = ir.VectorType(WORD, self.lanes // 2), list(range(self.lanes))
+        picks = kind(lanes[: kind.count]), kind(lanes[kind.count :])
+        return [Vector(self.code, self.code.shuffle_vector(*[self.value] * 2, x)) for x in picks]
+
     def call(self, intrinsic: str, *others: "Vector | float") -> "Vector":
         """One of LLVM's own functions, such as "sqrt"."""
         values, kind = [self.value, *(self.like(each).value for each in others)], self.value.type
@@ -131,12 +136,13 @@ class VectorWriter:
     def store(self, value: Vector, block: Any, row: Any) -> None:
         self.store_at(value, self._start_of(block), self.times(row, self.layout.members))
 
-    def load_at(self, array: Any, place: Any) -> Vector:
+    def load_at(self, array: Any, place: Any, lanes: int | None = None) -> Vector:
         """The vector that begins at a place in an array."""
-        return Vector(self.code, self.code.load(self._address(array, place), align=1))
+        address = self._address(array, place, lanes or self.layout.lanes)
+        return Vector(self.code, self.code.load(address, align=1))
 
     def store_at(self, value: Vector, array: Any, place: Any) -> None:
-        self.code.store(value.value, self._address(array, place), align=1)
+        self.code.store(value.value, self._address(array, place, value.lanes), align=1)
 
     @contextmanager
     def loop(
@@ -169,8 +175,8 @@ class VectorWriter:
     def _start_of(self, block: Any) -> Any:
         return block if self.layout.groups == 1 else self.code.gep(block, [self.first_member])
 
-    def _address(self, array: Any, place: Any) -> Any:
-        kind = ir.VectorType(array.type.pointee, self.layout.lanes).as_pointer()
+    def _address(self, array: Any, place: Any, lanes: int) -> Any:
+        kind = ir.VectorType(array.type.pointee, lanes).as_pointer()
         return self.code.bitcast(self.code.gep(array, [_as_index(place)]), kind)
 
 
