@@ -45,6 +45,7 @@ if TYPE_CHECKING:
     from statclosure.io.series import read_series
     from statclosure.report.page import Picture, Report, Table
     from statclosure.report.quick_look import plot
+    from statclosure.solvers.backends import backend_of
     from statclosure.solvers.integration import integrate
     from statclosure.systems.simulator import Simulator
 
@@ -80,6 +81,7 @@ __all__ = [
     "StochasticManifoldClosure",
     "Table",
     "TrajectoryData",
+    "backend_of",
     "continuation",
     "evaluate",
     "export",
@@ -123,6 +125,7 @@ _HOMES = {
     "StochasticManifoldClosure": "closures.manifold.stochastic_model",
     "Table": "report.page",
     "TrajectoryData": "data.trajectories.trajectory_data",
+    "backend_of": "solvers.backends",
     "continuation": "analysis.continuation",
     "evaluate": "closures.evaluation",
     "export": "closures.export",

@@ -5,8 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch import nn
 
-from statclosure import InputError, integrate
-from statclosure.solvers.backends import backend_of
+from statclosure import InputError, backend_of, integrate
 from statclosure.systems import Lorenz96, Schedule, System
 
 MATRIX = torch.linspace(-1, 1, 16).double().reshape(4, 4)
@@ -44,6 +43,7 @@ RATES = {
     "padded": lambda u, c: nn.functional.pad(u, (1, 1), value=0.5).diff(n=2) + u[..., [1, 1, 0, 3]],
     "switched": lambda u, c: torch.where((u > 0) & ~(u > 1) | (u < -2), u.log(), u.clamp(-0.5, 1)),
     "norm": lambda u, c: -u / (1 + u.norm(dim=-1, keepdim=True)) ** 1.5 + 2**u * (u < c["a"]),
+    "edges": lambda u, c: (-u).index_add(-1, torch.tensor([2, 0, 2]), u.diff().sin()),
     "controls alone": lambda u, c: (c["a"].exp() * c["b"]).expand_as(u),
 }
 

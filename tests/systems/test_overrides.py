@@ -6,7 +6,7 @@ import torch
 from scipy.integrate import solve_ivp
 
 import statclosure
-from statclosure import InputError, integrate
+from statclosure import InputError, backend_of, integrate
 from statclosure.data.response import cache
 from statclosure.systems import (
     DoubleGyre,
@@ -60,8 +60,7 @@ def test_own_operators_reach_the_solvers_the_jacobian_and_the_description(kind):
         np.testing.assert_allclose(end, exact, rtol=1e-5)
     slopes = [[-10, 10, 0], [22, -1, -2], [4, 2, -8 / 3]]
     np.testing.assert_allclose(system.jacobian(START).toarray(), slopes)
-    with pytest.raises(InputError, match=r"has its own .*quadratic"):
-        integrate(system, START, [0, 1], backend="compiled")
+    assert not system.has_program and backend_of(system).name == "compiled"
 
 
 def test_an_own_operator_of_a_ring_is_not_shadowed_by_the_built_in_one():

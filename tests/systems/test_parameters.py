@@ -12,7 +12,7 @@ TRUE = {"linear": [[-1.0]], "quadratic": [[[-0.3]]], "forcing": 0.7, "damping": 
 
 
 def run(system, **options):
-    return integrate(system, torch.ones(4, system.size).double(), [0, 0.5], 0.25, **options)
+    return integrate(system, torch.ones(64, system.size).double(), [0, 0.5], 0.25, **options)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

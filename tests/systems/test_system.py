@@ -120,11 +120,6 @@ def test_a_wrong_system_is_refused(arguments, message):
         integrate(relaxing(**arguments), torch.ones(2, 2), [0, 1])
 
 
-def test_the_kernel_is_refused():
-    with pytest.raises(InputError, match="not a QuadraticSystem"):
-        integrate(relaxing(), [0, 0], [0, 1], backend="compiled")
-
-
 def test_a_description_changes_with_a_term_that_is_zero_at_equilibrium():
     settings = {"gain": 1.0}
     system = relaxing(lambda u, c: settings["gain"] * c["level"] - u)

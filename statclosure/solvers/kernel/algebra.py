@@ -49,7 +49,7 @@ class Algebra:
         uses = Counter(value.places.flatten().tolist())
         self._settle([x for x, n in uses.items() if n > 1 and len(self.sums[x]) > _SHORT_SUM])
         totals, shape = [], value.places.shape[:-1]
-        for places in value.places.reshape(shape.numel(), -1).tolist():
+        for places in value.places.reshape(shape.numel(), value.places.shape[-1]).tolist():
             total: Sum = {}
             for place in places:
                 for factors, weight in self.sums[place].items():
@@ -108,7 +108,7 @@ class Algebra:
         terms = Terms(torch.tensor(indices, dtype=torch.long).reshape(-1, 3).T, weights)
         return self.program.add(terms, len(sums))
 
-    def _broadcast(self, *operands: Operand) -> Sequence[Tensor]:
+    def _broadcast(self, *operands: Operand) -> list[Tensor]:
         places = torch.broadcast_tensors(*(self.symbols(each).places for each in operands))
         self._require_room(places[0].numel())
         return places

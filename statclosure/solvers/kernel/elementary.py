@@ -179,4 +179,5 @@ OPERATIONS: dict[str, Callable[..., Vector]] = {
     "tan": lambda x: _wave(x, 0.0) / _wave(x, 0.5),
     "tanh": _tanh,
     "where": lambda holds, x, y: x.where(holds.compare("!=", 0.0), y),
-} | {name: partial(_holds, relation) for name, relation in _RELATIONS.items()}
+    **{name: partial(_holds, relation) for name, relation in _RELATIONS.items()},
+}

@@ -102,6 +102,14 @@ class _Rules:
     def addmm(self, base: Operand, left: Any, right: Any) -> Symbols:
         return self._add(base, self.bmm(left, right))
 
+    def index_add(self, base: Operand, axis: int, index: Tensor, values: Operand) -> Symbols:
+        total = self._algebra.symbols(base).places.movedim(axis, 0).clone()
+        added = self._algebra.symbols(values).places.movedim(axis, 0)
+        for place in index.unique().tolist():
+            terms = torch.cat([total[place, None], added[index == place]]).movedim(0, -1)
+            total[place] = self._algebra.total(Symbols(terms)).places
+        return Symbols(total.movedim(0, axis))
+
     def clamp(self, value: Any, low: Operand | None = None, high: Operand | None = None) -> Symbols:
         value = value if low is None else self._apply("maximum", value, low)
         return value if high is None else self._apply("minimum", value, high)

@@ -59,7 +59,8 @@ class Kernel:
             tally.function if tally else None,
         )
         stages = [compile_stage(each, inputs, layout) if each else None for each in (rate, kick)]
-        code = Code(*(x.address if x else 0 for x in functions), *map(_addresses, stages))  # type: ignore[arg-type,call-arg]
+        take, give, combine, draw, mix, add_up = (x.address if x else 0 for x in functions)
+        code = Code(take, give, combine, draw, mix, add_up, *map(_addresses, stages))
         stretch = Stretch(moves.sizes, moves.is_output, controls, self.is_euler)
         rows = max(rate.length, kick.length if kick else 0, sources)
         starts, moved = members.numpy(), members.new_empty(members.shape).numpy()

@@ -96,7 +96,7 @@ def _compile(sites: int, counts: tuple[int, ...], layout: Layout) -> Function:
                 turned = out.count(site, sites // 2)
                 mirrored = out.count(out.times(site, -1), sites)
                 images = out.code.urem(mirrored, out.count(sites)), out.count(mirrored, -sites // 2)
-                values = _folded(*values, deviation(turned), *map(deviation, images))
+                values = _folded(values[0], *map(deviation, (turned, *images)))
             for kind, value in enumerate(values):
                 out.store(value, spare, out.count(site, kind * rows))
         for kind, ends in enumerate(pairwise(accumulate(counts, initial=0))):

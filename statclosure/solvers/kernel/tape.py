@@ -69,7 +69,7 @@ class _Followed(Tensor):
     __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
 
     @classmethod
-    def __torch_dispatch__(  # type: ignore[override]
+    def __torch_dispatch__(
         cls, operation: Any, _: Any, arguments: Any = (), options: Any = None
     ) -> Any:
         options = options or {}
@@ -82,7 +82,7 @@ class _Recorder:
         self.known, self.entries, self.count = known, list[Entry](), 0
 
     def follow(self, value: Tensor) -> _Followed:
-        followed: Any = Tensor._make_wrapper_subclass(  # type: ignore[attr-defined]
+        followed: Any = Tensor._make_wrapper_subclass(
             _Followed, value.shape, value.stride(), value.storage_offset(), dtype=value.dtype
         )
         followed.recorder, followed.value, followed.place = self, value, self.count
