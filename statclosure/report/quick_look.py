@@ -49,7 +49,7 @@ def plot(
     from matplotlib import pyplot  # It chooses a backend, which reports have no use for.
 
     result = _as_dataset(result)
-    is_forecast, result = "lead" in result.dims, _over_time(result)
+    is_forecast, result = "lead" in {*result.dims, *result.coords}, _over_time(result)
     result, notes = _first_scenarios(result)
     panels = [x for name in _chosen(result, variables) for x in split(Quantity(result, name))]
     if len(panels) > _MOST_PANELS:
@@ -128,8 +128,9 @@ def _chosen(result: xr.Dataset, variables: str | Sequence[str] | None) -> list[s
 
 def _truths(truth: Any, panels: list[Quantity], is_forecast: bool) -> list[xr.DataArray | None]:
     """For each panel of curves, what the truth has of it at the times that are shown."""
-    is_labelled = isinstance(truth, xr.Dataset | xr.DataArray | torch.Tensor)
-    truth = _over_time(_as_dataset(truth)) if is_labelled else read_series(truth, gaps="split")
+    is_states = isinstance(truth, torch.Tensor | np.ndarray) and not is_forecast
+    is_result = is_states or isinstance(truth, xr.Dataset | xr.DataArray)
+    truth = _over_time(_as_dataset(truth)) if is_result else read_series(truth, gaps="split")
     result = panels[0].result
     time, true_time = result["time"].values, truth["time"].values
     try:

@@ -93,11 +93,15 @@ def test_a_field_is_a_map_at_the_last_time_with_longitude_across():
     run = dataset(tas=(("member", "time", "lon", "lat"), values))
     axes = drawn(run)["lat"]
     np.testing.assert_array_equal(axes.collections[0].get_array(), values[0, -1].T)
+    members = forecast([1, 2]).expand_dims(lat=[0, 5], lon=[0, 5]).sel(lead=1)
+    assert (drawn(members)["lat"].collections[0].get_array() == 50).all()
 
 
 def test_a_run_has_a_panel_for_each_of_a_few_variables_and_one_image_for_many():
     states = torch.randn(21, 30, requires_grad=True)
     assert list(drawn(states[:, :2])) == ["variable 0", "variable 1"]
+    true = np.arange(42.0).reshape(21, 2)
+    assert line(drawn(states[:, :2], true)["variable 1"], "truth").tolist() == true[:, 1].tolist()
     assert drawn(states)["variable"].collections[0].get_array().shape == (30, 21)
 
 
