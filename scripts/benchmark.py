@@ -5,11 +5,14 @@ from collections.abc import Callable
 from pathlib import Path
 
 import torch
-from speed import closures, commands, peers, reading, scaling
+from speed import closures, commands, noise, peers, reading, scaling
 from speed.timing import Rows
 
 PARTS: dict[str, Callable[..., Rows]] = {
     "peers": peers.peers,
+    "noise": noise.noisy_ring,
+    "well": noise.double_well,
+    "sizes": peers.sizes,
     "threads": peers.threads,
     "scaling": scaling.scaling,
     "prediction": closures.prediction,
@@ -23,9 +26,13 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--experiment", default="l96_homogeneous", help="the one to train")
+    parser.add_argument("--against", help="a commit whose training is timed too")
     parser.add_argument("--picture", type=Path, default=Path("scaling.png"))
     arguments = parser.parse_args()
-    options = {"scaling": [arguments.picture], "training": [arguments.experiment]}
+    options = {
+        "scaling": [arguments.picture],
+        "training": [arguments.experiment, arguments.against],
+    }
     torch.set_num_threads(1)
     print("| What | Measured |\n|---|---|")
     for part in arguments.only:

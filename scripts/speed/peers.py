@@ -1,6 +1,7 @@
 """RK4 for Lorenz-96 in float32 on one thread, by our kernel and by other libraries."""
 
 import os
+import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -13,9 +14,10 @@ import torchdiffeq
 
 import statclosure
 from speed.timing import Rows, fastest
-from statclosure.systems import Lorenz96, QuadraticSystem
+from statclosure.systems import Lorenz63, Lorenz96, QuadraticSystem, System, TwoScaleLorenz96
 
 MEMBERS, STEPS, STEP = 8192, 100, 0.01
+_TOLERANCE = 1e-4
 
 
 def starts(members: int = MEMBERS, size: int = 40) -> torch.Tensor:
@@ -39,14 +41,20 @@ def repeated(step: Callable[[Any], Any], state: Any) -> Any:
     return state
 
 
-def ours(system: QuadraticSystem, start: torch.Tensor, **options: Any) -> torch.Tensor:
+def ours(system: System, start: torch.Tensor, **options: Any) -> torch.Tensor:
     return statclosure.integrate(system, start, [0, STEPS * STEP], STEP, **options)[:, -1]
 
 
-def with_diffrax(start: torch.Tensor) -> Callable[[], Any]:
+def jax_on_one_thread() -> Any:
     os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false intra_op_parallelism_threads=1"
-    import diffrax
     import jax
+
+    return jax
+
+
+def with_diffrax(start: torch.Tensor) -> Callable[[], Any]:
+    jax = jax_on_one_thread()
+    import diffrax
 
     class Classical(diffrax.AbstractERK):
         tableau = diffrax.ButcherTableau(
@@ -65,6 +73,26 @@ def with_diffrax(start: torch.Tensor) -> Callable[[], Any]:
     return lambda: np.asarray(solve(start.numpy()))
 
 
+def with_heyoka(start: torch.Tensor) -> Callable[[], Any]:
+    """Its adaptive Taylor method, at the tolerance that gives the error of RK4."""
+    import heyoka
+
+    variables = np.array(heyoka.make_vars(*(f"u{site}" for site in range(start.shape[1]))))
+    equations, batch = list(zip(variables, rate(variables, np), strict=True)), 16
+    batches = start.numpy().reshape(-1, batch, start.shape[1]).swapaxes(1, 2)
+    solver = heyoka.taylor_adaptive_batch(
+        equations, batches[0].copy(), tol=np.float32(_TOLERANCE), fp_type=np.float32, fast_math=True
+    )
+
+    def solve(state: np.ndarray) -> np.ndarray:
+        solver.set_time(np.float32(0))
+        solver.state[:] = state
+        solver.propagate_until(np.float32(STEPS * STEP))
+        return solver.state.T.copy()
+
+    return lambda: np.concatenate([solve(each) for each in batches])
+
+
 def peers() -> Rows:
     start, span = starts(), torch.tensor([0, STEPS * STEP])
     own = QuadraticSystem(
@@ -72,28 +100,43 @@ def peers() -> Rows:
         linear=-torch.eye(40),
         forcing=8,
     )
+    traced = System(lambda u, c: rate(u), size=40)
     fixed = {"method": "rk4", "options": {"step_size": STEP}}
     jobs: dict[str, Callable[[], Any]] = {
         "torchdiffeq": lambda: torchdiffeq.odeint(lambda _, u: rate(u), start, span, **fixed)[-1],
         "our kernel": partial(ours, Lorenz96(), start),
         "our kernel, as a user's system": partial(ours, own, start),
+        "our kernel, from a torch function": partial(ours, traced, start),
         "our torch path": partial(ours, Lorenz96(), start, backend="torch"),
         "numpy": partial(repeated, partial(runge_kutta, library=np), start.numpy()),
-        "`torch.compile`": partial(repeated, torch.compile(runge_kutta), start),
     }
     if find_spec("diffrax"):
         jobs["JAX with diffrax"] = with_diffrax(start)
+    if find_spec("heyoka"):
+        jobs["heyoka"] = with_heyoka(start)
     exact = statclosure.integrate(Lorenz96(), start.double(), span, STEP / 8)[:, -1].numpy()
-    errors = {}
-    for name, job in jobs.items():
-        try:
-            errors[name] = np.median(abs(np.asarray(job()) - exact))
-        except torch._dynamo.exc.BackendCompilerFailed:
-            yield name, "not measured: it needs a C++ compiler"
-    seconds = fastest(*(jobs[name] for name in errors), repeats=4)
+    errors = {name: np.median(abs(np.asarray(job()) - exact)) for name, job in jobs.items()}
+    seconds = fastest(*jobs.values(), repeats=4)
     for (name, error), each in zip(errors.items(), seconds, strict=True):
         cost = f"{1e9 * each / MEMBERS / STEPS:.0f} ns a member and step"
         yield name, f"{cost}: {seconds[0] / each:.1f}× torchdiffeq, at an error of {error:.0e}"
+
+
+def sizes() -> Rows:
+    """Each ensemble holds as many numbers, and takes as many steps."""
+    systems = {
+        "Lorenz-96": Lorenz96(),
+        "Lorenz-63": Lorenz63(),
+        "two-scale Lorenz-96": TwoScaleLorenz96(),
+        "a ring of 1,000 sites": Lorenz96(1000),
+    }
+    jobs, generator = [], torch.Generator().manual_seed(0)
+    for system in systems.values():
+        start = system.random_states(528_000 // system.size, generator, torch.float32)
+        jobs.append(partial(statclosure.integrate, system, start, [0, 0.8], 0.002))
+    usual, *others = fastest(*jobs)
+    for name, each in zip(list(systems)[1:], others, strict=True):
+        yield f"A variable of {name}", f"{each / usual:.2f}× the cost of one of Lorenz-96"
 
 
 def threads() -> Rows:
@@ -109,7 +152,9 @@ def threads() -> Rows:
         with ThreadPoolExecutor(2, initializer=torch.set_num_threads, initargs=(1,)) as pool:
             list(pool.map(lambda _: run(), range(2)))
 
-    one, two, both = fastest(partial(on, 1), partial(on, 2), apart, repeats=7)
+    one, two, both = fastest(
+        partial(on, 1), partial(on, 2), apart, repeats=7, clock=time.perf_counter
+    )
     yield (
         "Two threads against one",
         f"{one / two:.2f}×; two separate runs reach {2 * one / both:.2f}×",

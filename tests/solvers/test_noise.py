@@ -47,7 +47,7 @@ def xoshiro(state):
 
 def test_a_stream_is_xoshiro_through_box_and_mullers_transform():
     streams = Streams(37, 6, seeded())
-    words = xoshiro(streams.states[:, 35])
+    words = xoshiro(streams.states[:4, 35])
     distance, direction = np.array([next(words) for _ in range(600)]).reshape(-1, 2).T
     radius = np.sqrt(-2 * np.log((distance // 2 + 0.5) / 2**31)) * (-1) ** (direction // 2**31)
     exact = radius * np.exp(1j * np.pi * ((direction / 2**31 + 0.5) % 1 - 0.5))
@@ -93,11 +93,11 @@ def test_neighbouring_seeds_are_independent(normals):
 
 def test_a_member_has_its_own_stream_whatever_the_others_and_the_threads():
     runs = []
-    for threads, members in (1, 2500), (2, 2500), (1, 3):
+    for threads, members in (1, 9000), (2, 9000), (1, 3):
         torch.set_num_threads(threads)
         runs.append(integrate(DoubleWell(), torch.ones(members, 1), [0, 1, 2], seed=4))
     assert torch.equal(runs[0], runs[1]) and torch.equal(runs[0][:3], runs[2])
-    assert len(runs[0][:, -1].unique()) > 2490
+    assert len(runs[0][:, -1].unique()) > 8950
 
 
 @pytest.mark.parametrize("method", ["rk4", "euler"])

@@ -25,8 +25,8 @@ from statclosure.systems.system import State, System
 from statclosure.workers import thread_pool
 
 # The share of members that a thread takes at once. Being fixed, it makes the rounding of moments
-# the same for any number of threads.
-_MEMBERS_PER_TASK = 1024
+# the same for any number of threads. A small system takes several, to be worth the call.
+_MEMBERS_PER_TASK, _SMALL = 1024, 16
 _BLOCKS = 6  # of the size of a state; see `run_blocks`
 
 
@@ -76,7 +76,7 @@ class Kernel:
             moved[task], noise.streams[:, task] = own, own_noise.streams[:, : len(own)]
             return tally.moments(results.origins, results.sums, len(own)) if tally else None
 
-        span = _MEMBERS_PER_TASK * ensembles
+        span = _MEMBERS_PER_TASK * min(4, max(1, _SMALL // size)) * ensembles
         tasks = [
             slice(first + each, first + span, ensembles)
             for each in range(ensembles)

@@ -9,7 +9,7 @@ from torch import Tensor
 from statclosure.solvers.kernel.blocks import compile_transposition
 from statclosure.solvers.kernel.loops import draw_blocks
 from statclosure.solvers.kernel.machine_code import layout_for
-from statclosure.solvers.kernel.normals import STREAM_WORDS, compile_draw
+from statclosure.solvers.kernel.normals import GENERATOR_WORDS, STREAM_WORDS, compile_draw
 
 _WIDEST_VECTOR = 16  # lanes
 
@@ -19,8 +19,9 @@ class Streams:
 
     def __init__(self, members: int, sources: int, generator: torch.Generator | None) -> None:
         key = torch.randint(2**32, [4], generator=generator, device="cpu").tolist()
-        words = np.random.PCG64(key).random_raw(members * STREAM_WORDS // 2).view(np.uint32)
-        self.states = words.reshape(members, STREAM_WORDS).T
+        words = np.random.PCG64(key).random_raw(members * GENERATOR_WORDS // 2).view(np.uint32)
+        self.states = np.zeros((STREAM_WORDS, members), np.uint32)
+        self.states[:GENERATOR_WORDS] = words.reshape(members, -1).T
         self.members, self.sources = members, sources
 
     def normals(self, is_aside: NDArray[np.bool_]) -> Float[Tensor, "move member source"]:
