@@ -4,6 +4,7 @@ import tempfile
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from time import perf_counter
 
 import numpy as np
 import pandas as pd
@@ -31,6 +32,7 @@ def reading() -> Rows:
             plain, *ours = fastest(
                 partial(pd.read_csv, path, parse_dates=dates),
                 *(partial(read, path) for read in chosen.values()),
+                clock=perf_counter,  # pandas chooses its own threads.
             )
             for name, seconds in zip(chosen, ours, strict=True):
                 yield f"{name}, {kind}", f"{seconds:.2f} s, {seconds / plain:.1f} times pandas"

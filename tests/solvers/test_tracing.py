@@ -44,6 +44,17 @@ RATES = {
     "switched": lambda u, c: torch.where((u > 0) & ~(u > 1) | (u < -2), u.log(), u.clamp(-0.5, 1)),
     "norm": lambda u, c: -u / (1 + u.norm(dim=-1, keepdim=True)) ** 1.5 + 2**u * (u < c["a"]),
     "edges": lambda u, c: (-u).index_add(-1, torch.tensor([2, 0, 2]), u.diff().sin()),
+    "products": lambda u, c: u.cumsum(-1) * u.prod(-1, True) - u.lerp(u.flip(-1), c["a"]),
+    "cross": lambda u, c: torch.cat([u[..., :3].cross(u[..., 1:], dim=-1), -u[..., :1]], -1),
+    "angles": lambda u, c: u.atan2(u.flip(-1)) + nn.functional.leaky_relu(u, 0.3),
+    "stencil": lambda u, c: nn.functional.conv1d(
+        nn.functional.pad(u[:, None], (1, 1), "replicate"), MATRIX[:2, None, :3], MATRIX[3, :2], 2
+    ).flatten(1),
+    "map": lambda u, c: nn.functional.conv2d(
+        nn.functional.pad(u.reshape(-1, 1, 2, 2), (1, 1, 0, 0), "circular"),
+        MATRIX[None, None, :3, :3],
+        padding=(1, 0),
+    ).flatten(1),
     "controls alone": lambda u, c: (c["a"].exp() * c["b"]).expand_as(u),
 }
 
@@ -52,6 +63,7 @@ WIDE, MODEST = (-20, 20, True), (-20, 1.9, True)
 FUNCTIONS = dict.fromkeys(["atan", "tanh", "abs", "sign", "reciprocal", "floor", "relu"], WIDE)
 FUNCTIONS |= dict.fromkeys(["exp", "expm1", "sinh", "cosh", "sigmoid"], MODEST)
 FUNCTIONS |= dict.fromkeys(["log", "log1p", "log10", "sqrt", "rsqrt"], (-37, 37, False))
+FUNCTIONS |= dict.fromkeys(["asin", "acos"], (-20, 0, True))
 FUNCTIONS |= dict.fromkeys(["sin", "cos", "tan"], (-20, 4, True))
 
 
@@ -67,6 +79,7 @@ def through_the_kernel(function, values):
 def test_elementary_functions_are_right_to_a_few_units_in_the_last_place(name, dtype):
     low, high, is_signed = FUNCTIONS[name]
     values = torch.cat([torch.logspace(low, high, 2000), torch.linspace(0.01, 7, 2000)]).to(dtype)
+    values = values[values <= 10.0**high]
     values = torch.cat([values, -values]) if is_signed else values
     function = getattr(torch, name)
     ours, exact = through_the_kernel(function, values).double(), function(values.double())

@@ -142,6 +142,16 @@ def _atan(x: Vector) -> Vector:
     return angle.call("copysign", x)
 
 
+def _atan2(y: Vector, x: Vector) -> Vector:
+    angle = _atan((y / x).call("fabs")).where(y.compare("!=", 0.0), 0.0)
+    is_left = x.like(1.0).call("copysign", x).compare("<", 0.0)
+    return (math.pi - angle).where(is_left, angle).call("copysign", y)
+
+
+def _cosine_from(sine: Vector) -> Vector:
+    return ((1.0 - sine) * (1.0 + sine)).call("sqrt")
+
+
 def _holds(relation: str, x: Vector, y: Vector) -> Vector:
     return x.like(1.0).where(x.compare(relation, y), 0.0)
 
@@ -155,7 +165,10 @@ _RELATIONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!
 # By torch's names. A truth value is 1 or 0.
 OPERATIONS: dict[str, Callable[..., Vector]] = {
     "abs": lambda x: x.call("fabs"),
+    "acos": lambda x: _atan2(_cosine_from(x), x),
+    "asin": lambda x: _atan(x / _cosine_from(x)),
     "atan": _atan,
+    "atan2": _atan2,
     "ceil": lambda x: x.call("ceil"),
     "cos": partial(_wave, shift=0.5),
     "cosh": lambda x: (_exp(x) + _exp(-x)) * 0.5,

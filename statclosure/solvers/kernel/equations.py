@@ -1,7 +1,8 @@
 """A system's equations as programs: its own, or ones traced from its torch functions."""
 
 from collections.abc import Callable, Mapping
-from functools import lru_cache
+from dataclasses import dataclass, field
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import torch
@@ -67,12 +68,9 @@ def _traced(
         return record(lambda u, *c: function(u, dict(zip(controls, c, strict=True))), inputs, KNOWN)
 
     try:
-        tape = tape_at(inputs)
-        if tape != tape_at([each * 1.01 + 0.01 for each in inputs]):
-            raise UntraceableError("is not the same at each call")
-        if any(_widens(each.operation, each.dtype, inputs[0].dtype) for each in tape.entries):
-            raise UntraceableError("converts float32 states to float64")
-        found = _program(tape, names.count(None), caller.role == "noise")
+        again = partial(tape_at, [each * 1.01 + 0.01 for each in inputs])
+        kind = names.count(None), caller.role == "noise", inputs[0].dtype
+        found = _program(_Request(tape_at(inputs), *kind, again))
     except UntraceableError as error:
         found = str(error)
     except (StatclosureError, RuntimeError, TypeError, AttributeError):
@@ -82,14 +80,25 @@ def _traced(
     return found
 
 
-def _widens(operation: object, result: torch.dtype, given: torch.dtype) -> bool:
-    """The kernel works in the state's float type, which the function has reason to distrust."""
-    return name_of(operation) == "_to_copy" and result == torch.float64 != given
+@dataclass(frozen=True)
+class _Request:
+    tape: Tape
+    skipped: int  # 1 if the program's forcing is the noise alone, and no control
+    is_amplitude: bool
+    dtype: torch.dtype
+    again: Callable[[], Tape] = field(compare=False)  # a tape at other values
 
 
 @lru_cache(maxsize=16)
-def _program(tape: Tape, skipped: int, is_amplitude: bool) -> Program | str:
-    """Or why there is none. With `skipped`, the forcing is the noise alone, and no control."""
+def _program(request: _Request) -> Program | str:
+    """Or why there is none."""
+    tape, skipped = request.tape, request.skipped
+    if tape != request.again():
+        return "is not the same at each call"
+    # The kernel works in the state's float type, which such a function has reason to distrust.
+    casts = {each.dtype for each in tape.entries if name_of(each.operation) == "_to_copy"}
+    if torch.float64 in casts - {request.dtype}:
+        return "converts float32 states to float64"
     (_, size), *shapes = tape.shapes
     algebra = Algebra(program := Program(size, len(shapes) + skipped - 1))
     given = [program.forcing, *program.controls][skipped:]
@@ -97,7 +106,7 @@ def _program(tape: Tape, skipped: int, is_amplitude: bool) -> Program | str:
     try:
         value = lower(tape, algebra, [algebra.of_rows(each.clone()) for each in rows])
         noise = algebra.of_rows(program.forcing)
-        algebra.finish(algebra.multiply(value, noise) if is_amplitude else value)
+        algebra.finish(algebra.multiply(value, noise) if request.is_amplitude else value)
     except UntraceableError as error:
         return str(error)
     except (RuntimeError, TypeError, IndexError):
