@@ -39,7 +39,8 @@ def stream(
     # The plan is made from the system as it is given, whose schedules are in float64.
     given, system = system, system if state.is_cpu else moved(system, state.device)
     choose = Choice(system, state, method, backend)
-    size = state.numel() if directions is None else 64 * state[0].numel()
+    # For each direction, the kernel holds a vector of sums, and the moments of each of its tasks.
+    size = state.numel() if directions is None else max(16, len(state) // 256) * state[0].numel()
     for stretch in plan(given, state, time, step, generator, precision=precision, output_size=size):
         kernel = choose.kernel(state, stretch)
         advance = kernel or choose.torch_stepper

@@ -48,10 +48,11 @@ def lower(tape: Tape, algebra: Algebra, inputs: Sequence[Symbols]) -> Operand:
         if name in _MOVES:
             results += _moved(entry, algebra, arguments)
             continue
-        result = _rule(entry, rules, algebra)(*arguments)
-        if entry.operation._schema.is_mutable:
-            result = Symbols(arguments[0].places.copy_(result.places))
-        results.append(result)
+        places = _rule(entry, rules, algebra)(*arguments).places
+        is_in_place = entry.operation._schema.is_mutable
+        results.append(
+            Symbols(arguments[0].places.copy_(places) if is_in_place else places.contiguous())
+        )
     return thawed(tape.result)
 
 
