@@ -20,6 +20,7 @@ Device = str | torch.device | None
 _USABLE_SHARE = 0.5  # of the free memory
 _WITHOUT_FLOAT64 = ("mps",)
 _NARROWER = {torch.float64: torch.float32, torch.complex128: torch.complex64}
+_NO_GRAPH = "A run is planned in Python. For a graph of each step, call .compile() on its model."
 HOST = torch.device("cpu")
 # A GPU is kept busy by a state of this many numbers, and a step of it needs about 0.5 GB.
 FILLING_NUMBERS = 2**22
@@ -93,6 +94,7 @@ def uncompiled(function: Function) -> Function:
     @wraps(function)
     def call(*arguments: Any, **options: Any) -> Any:
         if torch.compiler.is_dynamo_compiling():
+            torch._dynamo.graph_break(msg=_NO_GRAPH)
             return torch.compiler.disable(function)(*arguments, **options)
         chosen = disabled() if "torch._dynamo" in sys.modules else function
         return chosen(*arguments, **options)

@@ -14,8 +14,10 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 Module = TypeVar("Module", bound=nn.Module)
 Step = Callable[..., tuple[Tensor, ...]]
 
-# Each float type, rank and need of gradients takes a graph, and torch gives up after eight.
-_SETTINGS = {"recompile_limit": 128, "allow_rnn": True}
+_SETTINGS = {
+    "recompile_limit": 128,  # Each float type, rank and need of gradients takes a graph.
+    "allow_rnn": True,
+}
 _STEPS_IN_A_BLOCK = 8
 _COPIES = count()
 

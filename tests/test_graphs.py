@@ -223,3 +223,20 @@ def test_terms_by_row_are_the_same_sum():
     terms.indices[1] = terms.indices[1].roll(1)
     by_row = TermsByRow.of(terms, size, states)
     torch.testing.assert_close(by_row.apply(*states), terms.apply(*states))
+
+
+def test_a_whole_run_in_one_graph_is_refused_with_the_way_out():
+    model = sc.load(RELEASED / "multilayer.ckpt")
+    torch.compiler.reset()
+    with pytest.raises(RuntimeError, match=r"call \.compile\(\) on its model"):
+        torch.compile(model, backend="eager", fullgraph=True)(model.starts[:2], 3)
+
+
+def test_a_users_family_has_its_forward_compiled():
+    class Doubling(sc.Closure):
+        def forward(self, values):
+            return 2 * values
+
+    model, backend = Doubling(), Counting()
+    model.compile(backend=backend)
+    assert (model(torch.ones(1)).item(), backend.calls) == (2, 1)

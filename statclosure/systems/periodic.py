@@ -106,8 +106,10 @@ class PeriodicSystem(SpectralSystem, QuadraticSystem):
         return (self.rates, self.frequencies), (self.gains, self.slopes)
 
     def _weighted(self, product: State) -> Modal:
-        modal = self.to_modes(product)
-        return modal * torch.complex(self.gains, self.slopes).to(modal)
+        # A graph is slow to convert complex numbers.
+        return self.to_modes(product) * torch.complex(
+            self.gains.to(product), self.slopes.to(product)
+        )
 
     def _parts_of(self, factor: Factor, name: str) -> tuple[Tensor, Tensor]:
         wavenumber = 2 * math.pi / self.period * torch.arange(self.size // 2 + 1).double()

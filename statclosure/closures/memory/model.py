@@ -13,6 +13,7 @@ from torch import Tensor
 from statclosure.checks import as_times
 from statclosure.closures.free_running import FreeRunningClosure
 from statclosure.closures.manifold.model import ManifoldClosure
+from statclosure.closures.manifold.reduced import reduced_system
 from statclosure.closures.memory.equations import WithMemory
 from statclosure.closures.multilayer.ensembles import RUNAWAY
 from statclosure.closures.multilayer.model import MultilayerClosure
@@ -156,7 +157,8 @@ class MemoryClosure(FreeRunningClosure):
 
 def _joint(manifold: ManifoldClosure, patterns: Tensor, states: Runs, interval: float) -> Tensor:
     """x, r and e at all times but the first."""
-    system = manifold.reduced().without_noise()
+    # Not the model's own, which may be compiled: one interval is not worth a graph.
+    system = reduced_system(*manifold.manifold()).to(manifold.centre).without_noise()
     resolved = system.reduce(states)
     flowed = integrate(system, resolved[:, :-1], [0, interval], **manifold.solver)[..., -1, :]
     departures = (states.to(resolved) - manifold.lift(resolved))[:, 1:] @ patterns.to(resolved).T
