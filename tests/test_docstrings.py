@@ -52,5 +52,6 @@ def test_the_main_calls_have_examples():
 def test_an_example_gives_what_it_shows(call, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"statclosure": statclosure, "np": np, "pd": pd, "torch": torch, call.__name__: call}
+    names["System"] = statclosure.systems.System
     example = doctest.DocTestParser().get_doctest(call.__doc__, names, EXAMPLES[call], None, 0)
     assert doctest.DocTestRunner().run(example).failed == 0
