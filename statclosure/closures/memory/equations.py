@@ -107,8 +107,9 @@ class WithMemory(ForcedSystem):
     def has_program(self) -> bool:  # type: ignore[override]
         if self.solver["method"] not in _STAGES or not self.resolved.has_program:
             return False
-        stages = len(self._steps) * len(_STAGES[self.solver["method"]])
-        terms = stages * len(self.resolved.program.terms.weight)
+        if (rate := self.resolved.program).squares:  # Each stage's would be compiled anew.
+            return False
+        terms = len(self._steps) * len(_STAGES[self.solver["method"]]) * len(rate.terms.weight)
         return terms <= _SHORT_FLOW or terms * (self._like[..., 0].numel() + _BLOCK) <= _SMALL_WORK
 
     @cached_property
