@@ -106,10 +106,12 @@ class PeriodicSystem(SpectralSystem, QuadraticSystem):
         return (self.rates, self.frequencies), (self.gains, self.slopes)
 
     def _weighted(self, product: State) -> Modal:
+        modal = self.to_modes(product)
+        return modal * torch.complex(self.gains, self.slopes).to(modal)
+
+    def _arrange(self, like: State) -> None:
         # A graph is slow to convert complex numbers.
-        return self.to_modes(product) * torch.complex(
-            self.gains.to(product), self.slopes.to(product)
-        )
+        self.gains, self.slopes = self.gains.to(like), self.slopes.to(like)
 
     def _parts_of(self, factor: Factor, name: str) -> tuple[Tensor, Tensor]:
         wavenumber = 2 * math.pi / self.period * torch.arange(self.size // 2 + 1).double()

@@ -29,7 +29,7 @@ class Terms(NamedTuple):
         product = self.weight.to(states[0])
         for state, column in zip(states, columns, strict=True):
             product = product * state[..., column]
-        return product.new_zeros(states[0].shape).index_add_(-1, row, product)
+        return torch.zeros_like(states[0]).index_add(-1, row, product)
 
 
 # Terms, or a dense or sparse array.
