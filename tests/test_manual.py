@@ -143,7 +143,7 @@ def test_the_stochastic_manifold_page():
 
 def test_the_slow_fast_page(shrink):
     shrink("TrajectoryData", window=100, windows=2, duration=600, members=2, step=1 / 48)
-    shrink("from_data", statclosure.SlowFastClosure, generations=0)
+    shrink("from_data", statclosure.SlowFastClosure, generations=3)
     names = run_examples("docs/slow-fast.md")
     assert list(names["run"]["variable"]) == ["y1", "y2", "y3"]
     assert names["divergence"][0] == pytest.approx(-0.04147089)
