@@ -27,8 +27,8 @@ class Tally:
     """
 
     def __init__(self, directions: Float[Tensor, "site direction"], layout: Layout) -> None:
-        self.directions, self.lanes = directions.detach().double().numpy(), layout.lanes // 2
-        sites, columns = len(self.directions), self.directions.T
+        self.directions, self.lanes = directions.detach().double(), layout.lanes // 2
+        sites, columns = len(self.directions), self.directions.numpy().T
         kinds = _symmetries(columns)
         if kinds is None:
             order, counts = np.arange(len(columns)), (len(columns),)
@@ -38,7 +38,7 @@ class Tally:
             shares = np.where(4 * quarter % sites, 1.0, 0.5)  # The ends are their own images.
             columns = columns[order][:, quarter] * shares
         self.matrix = from_numpy(columns.copy()).to(layout.dtype).numpy()
-        self.function, self.places = _compile(sites, counts, layout), order.argsort()
+        self.function, self.places = _compile(sites, counts, layout), from_numpy(order.argsort())
 
     def arrays(self, times: int) -> tuple[ndarray, ndarray]:
         """Room for the origins and the sums."""
@@ -46,13 +46,12 @@ class Tally:
         return np.zeros((times, sites), dtype), np.zeros((times, count, 2, self.lanes), dtype)
 
     def moments(self, origins: ndarray, sums: ndarray, members: int) -> EnsembleMoments:
-        with np.errstate(all="ignore"):  # A run that blows up is reported from its result.
-            totals = sums.reshape(-1, self.lanes) @ np.ones(self.lanes, sums.dtype)
-            totals = totals.reshape(sums.shape[:-1]).astype(float)[:, self.places]
-            first, second = totals[..., 0], totals[..., 1]
-            mean = origins @ self.directions + first / members
-            variance = (second - first**2 / members).clip(0) / max(members - 1, 1)
-        return EnsembleMoments(members, from_numpy(mean), from_numpy(variance))
+        # In torch, since numpy's BLAS would start threads of its own beside ours.
+        by_lane = from_numpy(sums)
+        first, second = (by_lane @ by_lane.new_ones(self.lanes)).double().unbind(-1)
+        variance = (second - first.square() / members).clamp_min(0) / max(members - 1, 1)
+        mean = from_numpy(origins).double() @ self.directions + first[:, self.places] / members
+        return EnsembleMoments(members, mean, variance[:, self.places])
 
 
 def _symmetries(columns: ndarray) -> ndarray | None:
