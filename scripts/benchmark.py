@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import torch
-from speed import closures, commands, noise, peers, reading, scaling
+from speed import closures, commands, graphs, noise, peers, reading, scaling
 from speed.timing import Rows
 
 PARTS: dict[str, Callable[..., Rows]] = {
@@ -13,6 +13,7 @@ PARTS: dict[str, Callable[..., Rows]] = {
     "noise": noise.noisy_ring,
     "well": noise.double_well,
     "sizes": peers.sizes,
+    "graphs": graphs.graphs,
     "threads": peers.threads,
     "scaling": scaling.scaling,
     "prediction": closures.prediction,

@@ -7,6 +7,7 @@ data:
   design:
     # Waves come in many kinds, so many short, noisy runs teach more than a few precise ones.
     training: 1280
+    validation: null
     duration: 4.0
     wavenumbers: [1, 2, 3]
     mean_scale: [0.5, 1.5]

@@ -54,7 +54,8 @@ def with_diffrax(start: torch.Tensor) -> Callable[[], Any]:
             diffrax.ControlTerm(lambda *_: amplitude, path),
         )
         given = diffrax.Euler(), 0, STEPS * STEP, STEP, state
-        return diffrax.diffeqsolve(terms, *given, adjoint=diffrax.ForwardMode()).ys[0]
+        solution: Any = diffrax.diffeqsolve(terms, *given, adjoint=diffrax.ForwardMode())
+        return solution.ys[0]
 
     return lambda: np.asarray(solve(start.numpy()))
 

@@ -15,7 +15,7 @@ from statclosure.io.netcdf import read_netcdf, write_netcdf
 from statclosure.workers import Workers
 
 # Raise this when the same settings come to give other data, or when stored data cannot be trusted.
-_GENERATION = 4
+_GENERATION = 5
 
 
 def cached(
