@@ -1,4 +1,5 @@
 import os
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
@@ -8,6 +9,8 @@ from hypothesis import settings
 
 import statclosure
 from statclosure.data.response.designs import RandomDesign
+from statclosure.solvers import noise
+from statclosure.solvers.backends import Choice
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=30)
 settings.load_profile("seeded")
@@ -34,6 +37,25 @@ def reference_data():
 def bundled():
     """The bundled homogeneous closure. Tests must not change it."""
     return statclosure.load("l96_homogeneous")
+
+
+@pytest.fixture(scope="session")
+def noise_from_torch():
+    """A context in which a CPU draws its noise from torch, as other devices do and 0.1.0 did."""
+    kernel = Choice.kernel
+
+    @contextmanager
+    def context():
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(noise, "_LONGEST_BLOCK", 1024)
+            patch.setattr(
+                "statclosure.solvers.kernel.streams.Streams",
+                lambda *given: noise._Blocks(torch.empty(0), given[:2], given[2]),
+            )
+            patch.setattr(Choice, "kernel", lambda *x: None if x[2].source else kernel(*x))
+            yield
+
+    return context
 
 
 @pytest.fixture

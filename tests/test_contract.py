@@ -4,6 +4,7 @@
 """
 
 import json
+from contextlib import nullcontext
 from importlib import metadata
 from pathlib import Path
 
@@ -220,18 +221,6 @@ def test_there_is_a_report(case, tmp_path):
     assert "data:image/png" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
-class TorchDraws:
-    """In place of the members' streams, the draws of 0.1.0 for a short run."""
-
-    def __init__(self, members, sources, generator):
-        self.drawn = torch.randn(1024, members, sources, generator=generator)
-
-    def normals(self, is_aside):
-        steps = np.r_[0, np.cumsum(~is_aside)]
-        found, self.drawn = self.drawn[steps[:-1]], self.drawn[steps[-1] :]
-        return found
-
-
 def drawing_by_interval(system, state, time, *, step, generator):
     """The run of a closure with memory, under the draws of 0.1.0."""
     for _ in time:
@@ -244,12 +233,11 @@ def drawing_by_interval(system, state, time, *, step, generator):
 @pytest.mark.parametrize(
     "path", sorted(RELEASES.glob("*/*.ckpt")), ids=lambda x: f"{x.parent.name}-{x.stem}"
 )
-def test_a_released_checkpoint_gives_its_result(path, monkeypatch):
-    if path.parent.name == "0.1.0":  # Its noise came from torch.
+def test_a_released_checkpoint_gives_its_result(path, monkeypatch, noise_from_torch):
+    if is_first := path.parent.name == "0.1.0":
         monkeypatch.setattr("statclosure.closures.memory.model.stream", drawing_by_interval)
-        monkeypatch.setattr("statclosure.solvers.kernel.streams.Streams", TorchDraws)
-        monkeypatch.setattr("statclosure.solvers.backends.Choice.kernel", lambda *_: None)
-    expected, result = read_netcdf(path.with_suffix(".nc")), result_of(sc.load(path))
+    with noise_from_torch() if is_first else nullcontext():
+        expected, result = read_netcdf(path.with_suffix(".nc")), result_of(sc.load(path))
     for name in expected.variables:
         xr.testing.assert_allclose(
             result[name].variable, expected[name].variable, rtol=1e-3, atol=1e-4

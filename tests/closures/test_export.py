@@ -243,8 +243,9 @@ FILES = [f"{name}.pt2" for name in CASES] + [f"{name}.onnx" for name in list(CAS
 
 
 @pytest.fixture(scope="module")
-def cases():
-    return {name: make() for name, make in CASES.items()}
+def cases(noise_from_torch):
+    with noise_from_torch():
+        return {name: make() for name, make in CASES.items()}
 
 
 @pytest.fixture(scope="module")

@@ -127,9 +127,12 @@ def test_the_mock_refuses_what_the_device_does(mock_device, kind, misuse, reason
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("family", FAMILIES)
-def test_a_model_gives_the_same_on_a_device(mock_device, checkpoints, family, kind, tmp_path):
-    expected = results_of(on_host := sc.load(checkpoints[family]))
-    with mock_device(kind):
+def test_a_model_gives_the_same_on_a_device(
+    mock_device, checkpoints, family, kind, tmp_path, noise_from_torch
+):
+    with noise_from_torch():
+        expected = results_of(on_host := sc.load(checkpoints[family]))
+    with noise_from_torch(), mock_device(kind):
         model = sc.load(checkpoints[family], device=kind)
         assert model.device.type == (kind if kind == "cuda" or family in IN_FLOAT32 else "cpu")
         assert_alike(results := results_of(model), expected)
