@@ -12,7 +12,7 @@ from statclosure.graphs import Compilable
 
 def test_trajectories_solve_the_equation_and_agree_between_formats(run):
     words = ("simulate", "system.size=6", "members=2", "duration=0.5", "forcing=9", "spin_up=2")
-    run(*words, "out=states.nc")
+    assert "in the compiled kernel" in run(*words, "out=states.nc").out
     run(*words, "out=states.csv")
     state = xr.load_dataset("states.nc")["state"]
     assert state.sizes == {"member": 2, "time": 11, "variable": 6}

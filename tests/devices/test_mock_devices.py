@@ -222,11 +222,12 @@ SYSTEMS = {
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("name", SYSTEMS)
-def test_a_system_is_integrated_on_a_mac(mock_device, name, dtype):
+def test_a_system_is_integrated_on_a_mac(mock_device, name, dtype, noise_from_torch):
     system = SYSTEMS[name]()
     start = 0.1 * system.random_states(2, torch.Generator().manual_seed(0), dtype)
-    expected = sc.integrate(system, start, [0, 0.002], 1e-3)
-    with mock_device("mps") as mock:
+    with noise_from_torch():
+        expected = sc.integrate(system, start, [0, 0.002], 1e-3)
+    with noise_from_torch(), mock_device("mps") as mock:
         found = sc.integrate(system, start, [0, 0.002], 1e-3, device="mps")
     assert bool(mock.widest) == (dtype == torch.float32)
     torch.testing.assert_close(found, expected)
