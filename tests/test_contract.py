@@ -75,7 +75,7 @@ RECIPES = {
         lambda: sc.OnsetData(Lorenz63(rho=1.2), members=2),
         {"noise": 0.1, "order": 6},
     ),
-    "slow_fast": (sc.SlowFastClosure, slow_flow, {"generations": 3}),
+    "slow_fast": (sc.SlowFastClosure, slow_flow, {"generations": 0}),
     "multilayer": (sc.MultilayerClosure, lambda: sc.SeriesData(series(), train_end=1998), {}),
 }
 

@@ -26,6 +26,7 @@ _SHORTEST, _LONGEST, _FINAL = 0.2, 0.6, 3.0  # shares of the truth's length
 _SAME_FREQUENCY, _NARROWINGS = 0.1, (1, 2, 4)
 # A finalist must also survive waves that are this much stronger.
 _MARGIN = 1.1
+_MOST_WEAKENINGS = 4  # by that factor
 # The change of each setting that a step of one in the search makes.
 _OF_EACH_WAVE = {
     "amplitude": 0.12,
@@ -122,11 +123,14 @@ def search(
     # The centres jitter, so means of the last few are better than any one. Early ones are safer.
     ends = np.unique((len(centres) * (1 - np.linspace(0, 1, _FINALISTS) ** 3)).astype(int).clip(1))
     finalists = [family.at(np.mean(centres[max(0, end - 5) : end], axis=0)) for end in ends]
-    distances = _measured(finalists, measure, len(centres), _FINAL)
-    for index in np.argsort(distances):
-        stronger = finalists[index]._replace(amplitude=_MARGIN * finalists[index].amplitude)
-        if max(distances[index], *_measured([stronger], measure, 0, _FINAL)) < math.inf:
-            return distances[index], finalists[index]
+    # Weaker waves are a worse closure, as the verdict will say, but better than one that blows up.
+    for weakening in _MARGIN ** -np.arange(_MOST_WEAKENINGS + 1.0):
+        weaker = [each._replace(amplitude=weakening * each.amplitude) for each in finalists]
+        distances = _measured(weaker, measure, len(centres), _FINAL)
+        for index in np.argsort(distances):
+            stronger = weaker[index]._replace(amplitude=_MARGIN * weaker[index].amplitude)
+            if max(distances[index], *_measured([stronger], measure, 0, _FINAL)) < math.inf:
+                return distances[index], weaker[index]
     raise DivergenceError(
         "Every network of oscillators drove the balance equation to a singular solve. "
         "Take a smaller step, or more generations."

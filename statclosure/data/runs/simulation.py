@@ -39,8 +39,9 @@ def simulate_scenarios(
     spin_up = None if spin_up is None else as_positive(spin_up, "spin_up")
     if executor is not None and not hasattr(executor, "submit"):
         raise InputError(f"executor must be one such as ProcessPoolExecutor(4), not {executor!r}.")
+    at_once = [workshop.scenarios_at_once(each) for each in sorted(set(design.members))]
     key = fingerprint(
-        _GENERATION, workshop.identity(), list(workshop.controls), vars(design), spin_up
+        _GENERATION, workshop.identity(), list(workshop.controls), vars(design), spin_up, at_once
     )
     store = Store(cache_folder(cache) / f"runs-{key}")
     with (
