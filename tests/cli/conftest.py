@@ -20,6 +20,7 @@ TINY = (
     "data.test_members=64",
     "data.spin_up=5",
     "data.batch_size=4",
+    "model.hidden=null",
     "trainer.max_epochs=3",
     "baselines=false",
 )

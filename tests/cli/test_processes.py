@@ -75,7 +75,7 @@ def test_an_interrupted_generation_repeats_no_finished_shard(monkeypatch):
 
     def counted(*given, **options):
         calls.append(1)
-        if len(calls) == 11:
+        if len(calls) == 6:
             raise KeyboardInterrupt
         return moments(*given, **options)
 
@@ -87,7 +87,7 @@ def test_an_interrupted_generation_repeats_no_finished_shard(monkeypatch):
     xr.testing.assert_identical(
         statclosure.monte_carlo(Lorenz96(), **options, shards="kept"), whole
     )
-    assert len(calls) == 16 + 1
+    assert len(calls) == 8 + 1
     assert not Path("kept").exists()
 
 

@@ -249,13 +249,14 @@ def cases(noise_from_torch):
 
 
 @pytest.fixture(scope="module")
-def folder(cases, tmp_path_factory):
+def folder(cases, tmp_path_factory, noise_from_torch):
     folder = tmp_path_factory.mktemp("exported")
     logging.getLogger("torch.__trace").handlers.clear()  # With pytest's, torch logs every tensor.
     gc.freeze()  # Tracing sets off many collections, which need not visit all of torch.
     for name, case in cases.items():
         np.savez(folder / name, **case.inputs)
-        program = sc.export(case.model, folder / f"{name}.pt2")
+        with noise_from_torch():  # A closure with memory draws its past.
+            program = sc.export(case.model, folder / f"{name}.pt2")
         if f"{name}.onnx" in FILES:  # The same program would be traced again.
             with mock.patch("statclosure.closures.export.traced", return_value=program):
                 sc.export(case.model, folder / f"{name}.onnx")
