@@ -23,12 +23,7 @@ def compile_transposition(sites: int, layout: Layout, inward: bool) -> Function:
                 ends = code.gep(row, [site]), code.gep(column, [out.times(site, layout.members)])
                 code.store(code.load(ends[not inward]), ends[inward])
 
-            if whole := sites - sites % layout.lanes:
-                with out.loop(0, whole, layout.lanes) as (first, _):
-                    for offset in range(layout.lanes):
-                        copy(out.count(first, offset))
-            for site in range(whole, sites):
-                copy(out.count(site))
+            out.repeat(copy, sites, layout.lanes)
 
     return compile_function([write], layout, arrays=2, counts=1, by_vector=False)
 
@@ -42,11 +37,13 @@ def compile_combination(sites: int, layout: Layout, is_kicked: bool) -> Function
     """
 
     def write(out: VectorWriter, start: Any, kicked: Any, *blocks: Any) -> None:
-        with out.loop(0, sites) as (site, _):
+        def combine(site: Any) -> None:
             before = out.load(start, site)
             after = out.load(kicked, site) if is_kicked else before
             first, second, third = (out.load(each, site) for each in blocks)
             moves = (first - before) + (third - after) + (second - after) * 2.0
             out.store(after + moves * (1 / 3), blocks[0], site)
+
+        out.repeat(combine, sites, 4)
 
     return compile_function([write], layout, arrays=5)

@@ -112,12 +112,20 @@ class _StageWriter:
         looped = run.length - run.length % ROWS_PER_TURN
         if looped:
             self.known = {}
+            self._load_what_stays(run)
             with self.out.loop(0, looped, ROWS_PER_TURN) as (self.turn, _):
                 for offset in range(ROWS_PER_TURN):
                     self._write_row(run, offset, moving=True)
             self.known = {}
         for offset in range(looped, run.length):
             self._write_row(run, offset, moving=False)
+
+    def _load_what_stays(self, run: Run) -> None:
+        """Before the loop: the compiler cannot know that the loop's stores leave these alone."""
+        for slot, index in enumerate(zip(run.row.indices, run.strides, strict=True)):
+            if not index[1]:
+                is_weight = not run.row.operation and slot % 3 == 2
+                (self._weight if is_weight else self._value)(index)
 
     def _write_row(self, run: Run, offset: int, *, moving: bool) -> None:
         pairs = zip((run.row.number, *run.row.indices), (1, *run.strides), strict=True)

@@ -163,6 +163,15 @@ class VectorWriter:
         self.code.cbranch(self.code.icmp_signed("<", ends[0], _as_index(end)), body, after)
         self.code.position_at_end(after)
 
+    def repeat(self, write: Callable[[Any], None], count: int, per_turn: int) -> None:
+        """Write for each number below `count`, in a loop that takes several in a turn."""
+        if whole := count - count % per_turn:
+            with self.loop(0, whole, per_turn) as (first, _):
+                for offset in range(per_turn):
+                    write(self.count(first, offset))
+        for number in range(whole, count):
+            write(self.count(number))
+
     @contextmanager
     def each_vector(self, members: Any) -> Iterator[None]:
         """Repeat the body until this many of a block's members are done."""
