@@ -9,6 +9,7 @@ from speed import closures, commands, graphs, noise, peers, reading, scaling
 from speed.timing import Rows
 
 PARTS: dict[str, Callable[..., Rows]] = {
+    "prediction": closures.prediction,  # first, since other libraries leave threads running
     "peers": peers.peers,
     "noise": noise.noisy_ring,
     "well": noise.double_well,
@@ -16,7 +17,6 @@ PARTS: dict[str, Callable[..., Rows]] = {
     "graphs": graphs.graphs,
     "threads": peers.threads,
     "scaling": scaling.scaling,
-    "prediction": closures.prediction,
     "closures": closures.free_runs,
     "reading": reading.reading,
     "start": commands.start_up,
