@@ -87,12 +87,12 @@ def evaluate_multilayer(
     }
     training = model.hparams["training"]
     summary = (
-        f"{_verdict(scores.sel(variable=shown), shown)} "
         f"Fitted from {training['first']} to {training['last']}, and scored by "
         f"{scores.attrs['starts']:,} hindcasts on data {asked.source}. A lead counts steps of "
         f"{cadence}. Scores are those of anomalies, in each variable's own units."
     )
-    return Report(metrics, summary, headlines, sections, notes)
+    verdict = _verdict(scores.sel(variable=shown), shown)
+    return Report(metrics, summary, headlines, sections, notes, verdict)
 
 
 def _verdict(scores: xr.Dataset, name: str) -> str:

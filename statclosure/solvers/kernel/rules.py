@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from statclosure.solvers.kernel.algebra import Algebra, Operand, Symbols
-from statclosure.solvers.kernel.pieces import MOST_SPELLED_OUT
 from statclosure.solvers.kernel.tape import UntraceableError
 
 _HIGHEST_MULTIPLIED = 16  # power
-_LARGEST_MATRIX = 2**16  # entries
+# Torch multiplies faster by a matrix with more entries, or with more that are not zero.
+_LARGEST_MATRIX, _MOST_WEIGHTS = 2**16, 3000
 
 
 class Rules:
@@ -109,7 +109,7 @@ class Rules:
 
     def bmm(self, left: Symbols | Tensor, right: Symbols | Tensor) -> Symbols:
         for matrix in (each for each in (left, right) if isinstance(each, Tensor)):
-            if matrix.numel() > _LARGEST_MATRIX or matrix.count_nonzero() > MOST_SPELLED_OUT:
+            if matrix.numel() > _LARGEST_MATRIX or matrix.count_nonzero() > _MOST_WEIGHTS:
                 raise UntraceableError("is too long")
         rows = _viewed(left, lambda x: x[..., :, None, :])
         return self.sum(self._multiply(rows, _viewed(right, lambda x: x.mT[..., None, :, :])), [-1])
