@@ -1,7 +1,8 @@
-"""Each closure against its full model."""
+"""Each closure against its full model, by this thread's time: those of numpy's BLAS spin idly."""
 
 import math
 from functools import partial
+from time import thread_time
 
 import numpy as np
 import torch
@@ -47,7 +48,8 @@ def free_runs() -> Rows:
                 **({"noise": 0.1} if system.grid else {}),
             ),
             partial(statclosure.integrate, system, starts[:members], time, step),
-            repeats=2,
+            repeats=4,
+            clock=thread_time,
         )
         ours, theirs = 1e6 * ours / (members * duration), 1e6 * theirs / (members * full)
         yield (
@@ -91,7 +93,8 @@ def prediction() -> Rows:
         lambda: model.predict(**inputs_of(batch)),
         lambda: model.predict(**first),
         lambda: monte_carlo(members),
-        repeats=2,
+        repeats=4,
+        clock=thread_time,
     )
     together, theirs = together / batch.sizes["scenario"], theirs / len(scenarios)
     yield (

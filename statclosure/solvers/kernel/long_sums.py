@@ -11,7 +11,8 @@ from statclosure.systems.program import Program, Square
 from statclosure.systems.terms import Terms
 
 # Independent sums, so that each addition need not wait for the one before.
-_TERMS_AT_ONCE, _POWERS_AT_ONCE = 2, 6
+_TERMS_AT_ONCE = 2
+_BYTES_OF_SUMS = 256  # half of the registers of AVX2
 
 
 def tables(program: Program) -> Terms:
@@ -55,8 +56,9 @@ def square(out: VectorWriter, rows: Any, series: Square) -> None:
             for index, n in enumerate(some):
                 sums[index] += factor * partner(n - offset)
 
-    for done in range(0, len(powers), _POWERS_AT_ONCE):
-        some = powers[done : done + _POWERS_AT_ONCE]
+    at_once = _BYTES_OF_SUMS // (out.layout.lanes * out.layout.dtype.itemsize)
+    for done in range(0, len(powers), at_once):
+        some = powers[done : done + at_once]
         # The terms with k > n / 2 each stand for two. From `start` on, all these n have them.
         sums, start = [out.spread(0.0)] * len(some), min(some[-1] // 2, reach) + 1
         end = reach + 1 - (reach + 1 - start) % _TERMS_AT_ONCE
