@@ -109,3 +109,9 @@ def test_so_do_its_data_and_its_constructor():
     ):
         with pytest.raises(InputError, match=r"QuadraticSystem.*ResponseRuns\.simulate"):
             use()
+
+
+def test_monte_carlo_gives_a_rate_in_torch_one_axis_of_members():
+    system = System(lambda u, c: -torch.stack([u[:, 0].erf(), u[:, 1]], dim=1), noise=1.0, size=2)
+    found = monte_carlo(system, [0, 0.1], members=512, step=0.05, spin_up=5)
+    assert float(found["variance"][-1].min()) == pytest.approx(0.5, abs=0.1)

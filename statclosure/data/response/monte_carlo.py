@@ -26,6 +26,7 @@ from statclosure.data.response.statistics import LAYOUT, label
 from statclosure.devices import FILLING_NUMBERS, Device, as_device
 from statclosure.errors import DivergenceError, InputError
 from statclosure.files import PathLike
+from statclosure.solvers.backends import backend_of
 from statclosure.solvers.fixed_step import stream_moments
 from statclosure.solvers.integration import generator_for, integrate
 from statclosure.solvers.moments import EnsembleMoments, merge_moments
@@ -41,7 +42,6 @@ _MANY_SCENARIOS, _GROUPS_OF_MANY = 512, 2
 _FEWEST_SHARDS, _LARGEST_SHARD = 8, 16384
 Shard = tuple[int, list[int]]  # the scenario, and the members at which its groups begin and end
 _MOST_GROUPS_AT_ONCE = 4096  # on a GPU; the host keeps the moments of each until all have run
-_NUMBERS_SIDE_BY_SIDE = 2**19
 FEWEST_MEMBERS = 2 * _FEWEST_GROUPS
 _RESULT_NAMES = {*LAYOUT, *DIMS, "mode"} - {"forcing", "damping"}
 
@@ -130,6 +130,7 @@ def run_scenarios(
     system, equilibrium, step = sample.system, sample.equilibrium, sample.step
     counts = np.broadcast_to(members, len(scenarios)).tolist()
     is_host = torch.device(device).type == "cpu"
+    is_compiled = is_host and backend_of(system, sample.states).name == "compiled"
     # A shard must fit in a GPU, however large the system.
     largest = _LARGEST_SHARD if is_host else min(_LARGEST_SHARD, FILLING_NUMBERS // system.size + 1)
     rough = min(counts) if len(counts) > _MANY_SCENARIOS and min(counts) < max(counts) else 0
@@ -161,17 +162,15 @@ def run_scenarios(
 
     def in_turn(shard: Shard) -> dict[str, Any]:
         driven, solve = system.driven(**scenarios.controls_of(shard[0])), solver_for(shard)
-        found: list[EnsembleMoments] = []
-        for _, alike in groupby(sorted(groups_of(shard), key=len), len):
-            starts = list(alike)
-            # Side by side they share a plan, but torch is slow on arrays that leave the cache.
-            count = max(1, _NUMBERS_SIDE_BY_SIDE // starts[0].numel())
-            for first in range(0, len(starts), count):
-                together = torch.stack(starts[first : first + count], dim=1).to(device)
-                try:
-                    found += solve(driven, together).by_group()
-                except DivergenceError as error:
-                    raise DivergenceError(f"In groups of scenario {shard[0]}, {error}") from error
+        starts, found = groups_of(shard), list[EnsembleMoments]()
+        try:
+            if not is_compiled:
+                return summed([solve(driven, start.to(device)) for start in starts])
+            # The kernel takes groups of one size in one call, which spares their plans.
+            for _, alike in groupby(sorted(starts, key=len), len):
+                found += solve(driven, torch.stack(list(alike), dim=1)).by_group()
+        except DivergenceError as error:
+            raise DivergenceError(f"In scenario {shard[0]}, {error}") from error
         return summed(found)
 
     def at_once(batch: list[Shard]) -> list[dict[str, Any]]:

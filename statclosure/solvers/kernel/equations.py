@@ -8,7 +8,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from statclosure.errors import StatclosureError
 from statclosure.solvers.kernel.algebra import Algebra
 from statclosure.solvers.kernel.lowering import KNOWN, lower
 from statclosure.solvers.kernel.pieces import Inputs, Table, pieces_of
@@ -73,7 +72,7 @@ def _traced(
         found = _program(_Request(tape_at(inputs), *kind, again))
     except UntraceableError as error:
         found = str(error)
-    except (StatclosureError, RuntimeError, TypeError, AttributeError):
+    except Exception:  # The plain call worked, so torch can run it.
         found = "reads the values of a tensor outside torch"
     if isinstance(found, str):
         raise UntraceableError(f"its {caller.role} {found}")
