@@ -49,13 +49,12 @@ def with_diffrax(start: torch.Tensor) -> Callable[[], Any]:
     def solve(state: Any) -> Any:
         path = diffrax.UnsafeBrownianPath(state.shape, jax.random.key(0))  # its fastest
         amplitude = lineax.DiagonalLinearOperator(jax.numpy.full_like(state, NOISE))
-        terms = diffrax.MultiTerm(
+        terms: Any = diffrax.MultiTerm(
             diffrax.ODETerm(lambda time, u, _: rate(u, jax.numpy)),
             diffrax.ControlTerm(lambda *_: amplitude, path),
         )
         given = diffrax.Euler(), 0, STEPS * STEP, STEP, state
-        solution: Any = diffrax.diffeqsolve(terms, *given, adjoint=diffrax.ForwardMode())
-        return solution.ys[0]
+        return diffrax.diffeqsolve(terms, *given, adjoint=diffrax.ForwardMode()).ys[0]
 
     return lambda: np.asarray(solve(start.numpy()))
 
