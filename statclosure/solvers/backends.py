@@ -64,7 +64,7 @@ def backend_of(
 
 
 class Choice:
-    """For one run. It is made for each stretch, since a control may need a gradient only later."""
+    """One serves a run, and is asked for each stretch: a control may need a gradient later."""
 
     def __init__(self, system: System, like: State, method: str, backend: str = "auto") -> None:
         require_choice(backend, ("auto", "torch", "compiled"), "backend")

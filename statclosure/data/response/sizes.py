@@ -2,6 +2,7 @@
 
 import sys
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -36,14 +37,19 @@ class Cost:
     spin_up: float
     time: np.ndarray
 
-    def seconds(self, duration: float) -> float:
+    @cached_property
+    def _per_step(self) -> float:
+        """In ns. It is kept, since finding the system's path may trace its rate."""
         system = self.system
         terms = len(system.linear_terms.weight) + len(system.quadratic_terms.weight)
         sources = system.noise_amplitude.shape[-1] * system.stochastic
-        per_step = 1 + 0.2 * (terms + system.size)
-        per_step = per_step if backend_of(system).name == "compiled" else 100 + 20 * per_step
-        outputs = len(self.time) * 0.07 * system.size**2
-        return 1e-9 * (duration / self.step * (per_step + 0.8 * sources) + outputs)
+        rates = 1 + 0.2 * (terms + system.size)
+        rates = rates if backend_of(system).name == "compiled" else 100 + 20 * rates
+        return rates + 0.8 * sources
+
+    def seconds(self, duration: float) -> float:
+        outputs = len(self.time) * 0.07 * self.system.size**2
+        return 1e-9 * (duration / self.step * self._per_step + outputs)
 
     @property
     def run(self) -> float:

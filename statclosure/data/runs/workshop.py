@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -210,8 +211,11 @@ class _SystemWorkshop(Workshop):
     def scenarios_at_once(self, members: int) -> int:
         """On torch's path, a small ensemble would spend its time on calls."""
         fitting = _VALUES_AT_ONCE // (members * self.system.size)
-        is_compiled = backend_of(self.system).name == "compiled"
-        return 1 if is_compiled else int(np.clip(fitting, 1, _MOST_AT_ONCE))
+        return 1 if self._is_compiled else int(np.clip(fitting, 1, _MOST_AT_ONCE))
+
+    @cached_property
+    def _is_compiled(self) -> bool:
+        return backend_of(self.system).name == "compiled"
 
     def finer(self) -> Workshop | None:
         if not self.may_refine:

@@ -38,7 +38,7 @@ class _Term(NamedTuple):
     left: Index
     right: Index
     place: Index
-    sign: float
+    sign: int
 
 
 @lru_cache(maxsize=16)
@@ -81,14 +81,13 @@ class _StageWriter:
         self.out, self.inputs, self.stores_rows = out, inputs, stores_rows
         self.source, self.controls, self.noise, self.base, self.target, *rest = arguments
         self.rows, self.weights, self.indices, reach = rest
-        self.reach, self.first_rate = out.spread(reach), length - inputs.size
+        self.reach, self.length, self.first_rate = out.spread(reach), length, length - inputs.size
         self.turn: Any = 0  # the rows that a loop has done
         self.known: dict[object, Vector] = {}
 
     def write(self, piece: Piece) -> None:
         if isinstance(piece, Table):
-            length = self.first_rate + self.inputs.size
-            long_sums.look_up(self.out, self.rows, self.weights, self.indices, length, piece)
+            long_sums.look_up(self.out, self.rows, self.weights, self.indices, self.length, piece)
         elif isinstance(piece, Square):
             long_sums.square(self.out, self.rows, piece)
         else:
