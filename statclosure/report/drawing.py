@@ -7,7 +7,14 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
-from statclosure.report.figures import TRUTH, error_band, map_axis, plain
+from statclosure.report.figures import (
+    NO_VALUE,
+    TRUTH,
+    error_band,
+    longitude_across,
+    map_axis,
+    plain,
+)
 from statclosure.report.quantities import Quantity, named, with_units
 
 COLOURS = ("#2a6fb0", "#e4572e", "#2e9e6b", "#9b59b6", "#d99a00", "#17a2b8", "#8c564b", "#e377c2")
@@ -66,7 +73,7 @@ def draw_field(axes: Axes, quantity: Quantity, is_forecast: bool) -> None:
         field = field.isel(time=-1)
         last = field["time"].values
         notes.append(f"at {last:g}" if last.dtype.kind in "fiu" else f"on {str(last)[:10]}")
-        field = field.T if str(field.dims[0]).lower().startswith(("lon", "x")) else field
+        field = longitude_across(field)
         across, label = map_axis(field[field.dims[1]].values), str(field.dims[1])
     else:
         field = field.transpose(..., "time")
@@ -77,7 +84,7 @@ def draw_field(axes: Axes, quantity: Quantity, is_forecast: bool) -> None:
     up = field[field.dims[0]]
     mesh = axes.pcolormesh(across, map_axis(up.values), field.values, rasterized=True, **colours)  # type: ignore[arg-type]
     axes.figure.colorbar(mesh, ax=axes, label=plain(quantity.label))
-    axes.set(xlabel=plain(label), ylabel=plain(up.name), facecolor="#c9ced4")
+    axes.set(xlabel=plain(label), ylabel=plain(up.name), facecolor=NO_VALUE)
     axes.set_title(", ".join(notes), fontsize=9)
     _mark_dates(axes, across)
 

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from statclosure.analysis.error_bars import BAND_WIDTH
 from statclosure.report.page import Picture
 
+NO_VALUE = "#c9ced4"  # on a map
 TRUTH: dict[str, Any] = {"color": "#1d2733", "linewidth": 1.1}
 BAND: dict[str, Any] = {"color": "#9fb0c3", "alpha": 0.6, "linewidth": 0}
 CLOSURE: dict[str, Any] = {"color": "#e4572e", "linewidth": 1.7, "linestyle": (0, (3, 1.6))}
@@ -52,10 +53,14 @@ def plain(text: object) -> str:
 
 def draw_map(axes: Axes, field: xr.DataArray, limit: float) -> QuadMesh:
     """A change over two dimensions, with longitude across and missing cells in grey."""
-    field = field.T if str(field.dims[0]).lower().startswith(("lon", "x")) else field
+    field = longitude_across(field)
     across = [map_axis(field[dim].values) for dim in field.dims[::-1]]
-    axes.set(facecolor="#c9ced4")
+    axes.set(facecolor=NO_VALUE)
     return axes.pcolormesh(*across, field.values, cmap="RdBu_r", vmin=-limit, vmax=limit)
+
+
+def longitude_across(field: xr.DataArray) -> xr.DataArray:
+    return field.T if str(field.dims[0]).lower().startswith(("lon", "x")) else field
 
 
 def map_axis(values: np.ndarray) -> np.ndarray:
